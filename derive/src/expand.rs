@@ -1,0 +1,127 @@
+//! Writes the descriptors, the typed constants and the field access of a struct.
+
+mod field;
+
+use proc_macro2::{Span, TokenStream};
+use quote::{ToTokens, quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{Ident, LitStr};
+
+use crate::parse::{Field, Struct};
+
+pub(crate) fn entity(entity: &Struct) -> TokenStream {
+    let (ident, name) = (&entity.ident, entity.name());
+    let (constants, attributes, construct) = (constants(entity), attributes(entity), construct(entity));
+    let parts: Vec<TokenStream> = entity.with("id").map(field::key_type).collect();
+    let key = if let [only] = parts.as_slice() { only.clone() } else { quote!((#(#parts),*)) };
+    let (table, schema) = (optional(entity.table.as_ref()), optional(entity.schema.as_ref()));
+    let naming = optional(entity.naming.map(|naming| {
+        let variant = Ident::new(naming.variant, Span::call_site());
+        quote!(::envelope_orm::Naming::#variant)
+    }));
+    let (uniques, indexes) = (lists(&entity.uniques), lists(&entity.indexes));
+    let positions: Vec<usize> = (0..entity.fields.len()).collect();
+    let idents = entity.fields.iter().map(|field| &field.ident);
+    let (writes, reads) = (entity.fields.iter().map(field::write), entity.fields.iter().map(field::read));
+
+    quote! {
+        #constants
+
+        impl ::envelope_orm::Entity for #ident {
+            type Key = #key;
+
+            fn descriptor() -> &'static ::envelope_orm::__private::Descriptor {
+                static DESCRIPTOR: ::envelope_orm::__private::Descriptor = ::envelope_orm::__private::Descriptor {
+                    name: #name,
+                    type_id: ::core::any::TypeId::of::<#ident>(),
+                    table: #table,
+                    schema: #schema,
+                    naming: #naming,
+                    attributes: #attributes,
+                    uniques: #uniques,
+                    indexes: #indexes,
+                    read: |reader| ::core::result::Result::Ok(::std::boxed::Box::new(#construct)),
+                };
+                &DESCRIPTOR
+            }
+        }
+
+        impl ::envelope_orm::__private::Object for #ident {
+            fn write(&self, attribute: usize, out: &mut ::std::vec::Vec<::envelope_orm::__private::Datum>) {
+                match attribute {
+                    #(#positions => #writes,)*
+                    _ => {}
+                }
+            }
+
+            fn assign(&mut self, attribute: usize, reader: &mut ::envelope_orm::__private::Reader<'_>) -> ::envelope_orm::Result<()> {
+                match attribute {
+                    #(#positions => self.#idents = #reads,)*
+                    _ => {}
+                }
+                ::core::result::Result::Ok(())
+            }
+        }
+    }
+}
+
+pub(crate) fn embeddable(embeddable: &Struct) -> TokenStream {
+    let (ident, name) = (&embeddable.ident, embeddable.name());
+    let (constants, attributes, construct) = (constants(embeddable), attributes(embeddable), construct(embeddable));
+    let (mappings, writes) = (embeddable.fields.iter().map(field::mapping), embeddable.fields.iter().map(field::write));
+
+    quote! {
+        #constants
+
+        impl ::envelope_orm::Embeddable for #ident {
+            const LEAVES: usize = #(#mappings::LEAVES)+*;
+
+            fn descriptor() -> &'static ::envelope_orm::__private::EmbeddableDescriptor {
+                static DESCRIPTOR: ::envelope_orm::__private::EmbeddableDescriptor =
+                    ::envelope_orm::__private::EmbeddableDescriptor { name: #name, attributes: #attributes };
+                &DESCRIPTOR
+            }
+
+            fn read(reader: &mut ::envelope_orm::__private::Reader<'_>) -> ::envelope_orm::Result<Self> {
+                ::core::result::Result::Ok(#construct)
+            }
+
+            fn write(&self, out: &mut ::std::vec::Vec<::envelope_orm::__private::Datum>) {
+                #(#writes;)*
+            }
+        }
+
+        ::envelope_orm::__embeddable_key!(#ident);
+    }
+}
+
+fn constants(mapped: &Struct) -> TokenStream {
+    let owner = &mapped.ident;
+    let constants = mapped.fields.iter().enumerate().map(|(index, field)| field::constant(owner, index, field));
+    let checks = mapped.fields.iter().map(field::checks);
+    // An application need not use every constant.
+    quote!(#[allow(dead_code)] impl #owner { #(#constants)* } #(#checks)*)
+}
+
+fn attributes(mapped: &Struct) -> TokenStream {
+    let descriptors = mapped.fields.iter().map(|field: &Field| field::descriptor(&mapped.name(), field));
+    quote!(&[#(#descriptors),*])
+}
+
+/// A struct literal that takes its fields from `reader`, in the order of their declaration.
+fn construct(mapped: &Struct) -> TokenStream {
+    let ident = &mapped.ident;
+    let (idents, reads) = (mapped.fields.iter().map(|field| &field.ident), mapped.fields.iter().map(field::read));
+    let skipped = mapped.skipped.iter().map(
+        |syn::Field { ident, ty, .. }| quote_spanned!(ty.span()=> #ident: <#ty as ::core::default::Default>::default()),
+    );
+    quote!(#ident { #(#idents: #reads,)* #(#skipped,)* })
+}
+
+fn optional(value: Option<impl ToTokens>) -> TokenStream {
+    value.map_or_else(|| quote!(::core::option::Option::None), |value| quote!(::core::option::Option::Some(#value)))
+}
+
+fn lists(lists: &[Vec<LitStr>]) -> TokenStream {
+    quote!(&[#(&[#(#lists),*]),*])
+}

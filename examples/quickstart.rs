@@ -1,0 +1,50 @@
+//! Adds a book before its author, commits, and edits it again: `cargo run --example quickstart`.
+
+use envelope_orm::prelude::*;
+
+#[entity]
+#[derive(Debug, Default)]
+pub struct Author {
+    #[id(generated)]
+    pub id: i64,
+    #[column(unique)]
+    pub name: String,
+    #[version]
+    pub version: i32,
+    #[one_to_many(mapped_by = author, cascade, orphan_removal)]
+    pub books: Many<Book>,
+}
+
+#[entity]
+#[derive(Debug, Default)]
+pub struct Book {
+    #[id(generated)]
+    pub id: i64,
+    pub title: String,
+    #[many_to_one]
+    pub author: Ref<Author>,
+}
+
+#[tokio::main]
+async fn main() -> envelope_orm::Result<()> {
+    let db = Database::connect("sqlite::memory:", model![Author, Book]).await?;
+    db.create_schema().await?;
+
+    let mut uow = db.unit_of_work();
+    let book = uow.add(Book { title: "Emma".into(), ..Default::default() });
+    let author = uow.add(Author { name: "Austen".into(), ..Default::default() });
+    uow[book].author = author.into();
+    print!("{}", uow.explain().await?);
+    uow.commit().await?;
+    println!("{:?}", uow[book]);
+
+    let mut uow = db.unit_of_work();
+    let author = uow.query::<Author>().filter(Author::NAME.eq("Austen")).one().await?;
+    for book in uow.load(author, Author::BOOKS).await? {
+        uow[book].title.push_str(", annotated");
+    }
+    let report = uow.commit().await?;
+    assert_eq!((report.updated, report.statements), (1, 1));
+    println!("{report:?}");
+    Ok(())
+}

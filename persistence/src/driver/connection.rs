@@ -1,0 +1,180 @@
+//! One connection: it runs statements, each inside a span.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use tracing::field::Empty;
+use tracing::{Instrument, Span};
+
+use super::pool::Address;
+use super::{Done, Sink};
+use crate::error::{Error, ErrorKind, Result};
+use crate::model::Row;
+use crate::sql::{Engine, Statement};
+
+pub(super) enum Link {
+    #[cfg(feature = "sqlite")]
+    Sqlite(super::sqlite::Link),
+    #[cfg(feature = "postgres")]
+    Postgres(super::lease::Lease<sqlx::Postgres>),
+    #[cfg(feature = "mysql")]
+    MySql(super::lease::Lease<sqlx::MySql>),
+}
+
+pub(crate) struct Connection {
+    link: Link,
+    pub(crate) engine: Engine,
+    address: Arc<Address>,
+    in_transaction: bool,
+}
+
+struct Collector<T, F> {
+    decode: F,
+    items: Vec<T>,
+}
+
+impl<T: Send + 'static, F: FnMut(&mut dyn Row) -> Result<T> + Send + 'static> Sink for Collector<T, F> {
+    fn row(&mut self, row: &mut dyn Row) -> Result<()> {
+        self.items.push((self.decode)(row)?);
+        Ok(())
+    }
+}
+
+impl Engine {
+    /// The value of `db.system.name`.
+    pub(crate) fn system_name(self) -> &'static str {
+        match self {
+            Self::Sqlite => "sqlite",
+            Self::Postgres => "postgresql",
+            Self::MySql => "mysql",
+            Self::MariaDb => "mariadb",
+        }
+    }
+}
+
+impl Connection {
+    pub(super) fn new(link: Link, engine: Engine, address: Arc<Address>) -> Self {
+        Self { link, engine, address, in_transaction: false }
+    }
+
+    pub(crate) fn in_transaction(&self) -> bool {
+        self.in_transaction
+    }
+
+    pub(crate) async fn begin(&mut self, begin: &str) -> Result<()> {
+        self.in_transaction = true;
+        self.control(begin).await
+    }
+
+    /// Sends `COMMIT` or `ROLLBACK`. After a failure the connection still counts as inside the transaction.
+    pub(crate) async fn end(&mut self, end: &str) -> Result<()> {
+        self.control(end).await?;
+        self.in_transaction = false;
+        self.set_dirty(false);
+        Ok(())
+    }
+
+    /// Runs text that has no parameters and no result, without preparing it.
+    pub(crate) async fn control(&mut self, text: &str) -> Result<()> {
+        self.send(Statement::plain(text), None).await.map(drop)
+    }
+
+    /// Runs a statement to its end, and decodes each row.
+    pub(crate) async fn collect<T, F>(&mut self, statement: Statement, decode: F) -> Result<(Done, Vec<T>)>
+    where
+        T: Send + 'static,
+        F: FnMut(&mut dyn Row) -> Result<T> + Send + 'static,
+    {
+        let (done, sink) = self.send(statement, Some(Box::new(Collector { decode, items: Vec::new() }))).await?;
+        let collector = sink.and_then(|sink| (sink as Box<dyn Any>).downcast::<Collector<T, F>>().ok());
+        Ok((done, collector.map(|collector| collector.items).unwrap_or_default()))
+    }
+
+    pub(crate) async fn send(
+        &mut self,
+        statement: Statement,
+        mut sink: Option<Box<dyn Sink>>,
+    ) -> Result<(Done, Option<Box<dyn Sink>>)> {
+        let span = self.span(&statement);
+        self.set_dirty(true);
+        let result = match &mut self.link {
+            #[cfg(feature = "sqlite")]
+            Link::Sqlite(link) => link.run(statement, &mut sink).instrument(span.clone()).await,
+            #[cfg(feature = "postgres")]
+            Link::Postgres(lease) => {
+                super::postgres::run(lease.get()?, statement, &mut sink).instrument(span.clone()).await
+            }
+            #[cfg(feature = "mysql")]
+            Link::MySql(lease) => super::mysql::run(lease.get()?, statement, &mut sink).instrument(span.clone()).await,
+        };
+        let broken = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Connection);
+        self.set_dirty(self.in_transaction || broken);
+        result.inspect_err(|error| error.record(&span)).map(|done| (done, sink))
+    }
+
+    fn set_dirty(&mut self, dirty: bool) {
+        match &mut self.link {
+            #[cfg(feature = "sqlite")]
+            Link::Sqlite(link) => link.set_dirty(dirty),
+            #[cfg(feature = "postgres")]
+            Link::Postgres(lease) => lease.dirty = dirty,
+            #[cfg(feature = "mysql")]
+            Link::MySql(lease) => lease.dirty = dirty,
+        }
+    }
+
+    fn span(&self, statement: &Statement) -> Span {
+        let (operation, table) = (statement.operation(), statement.table.as_deref());
+        tracing::info_span!(
+            "statement",
+            otel.name = format!("{operation} {}", table.unwrap_or_default()).trim_end(),
+            otel.kind = "client",
+            otel.status_code = Empty,
+            db.system.name = self.engine.system_name(),
+            db.namespace = self.address.database,
+            db.collection.name = table,
+            db.operation.name = operation,
+            db.operation.batch.size = Some(statement.rows).filter(|&rows| rows > 1),
+            db.query.text = statement.text,
+            db.response.status_code = Empty,
+            server.address = self.address.host,
+            server.port = self.address.port,
+            "error.type" = Empty,
+        )
+    }
+}
+
+impl Error {
+    /// Marks a span as failed. The message stays out, because it may quote values.
+    pub(crate) fn record(&self, span: &Span) {
+        span.record("otel.status_code", "ERROR").record("db.response.status_code", self.code());
+        span.record("error.type", tracing::field::debug(self.kind()));
+    }
+}
+
+/// Feeds the rows of a server to a sink. After a row that it refuses the rest are still read, so that the connection
+/// stays usable.
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+pub(super) async fn drain<R, Q>(
+    mut results: futures_util::stream::BoxStream<'_, sqlx::Result<sqlx::Either<Q, R>>>,
+    sink: &mut Option<Box<dyn Sink>>,
+    mut finished: impl FnMut(Q, &mut Done),
+    mut deliver: impl FnMut(&R, &mut dyn Sink) -> Result<()>,
+) -> Result<Done> {
+    use futures_util::TryStreamExt;
+
+    let (mut done, mut refusal) = (Done::default(), Ok(()));
+    while let Some(result) = results.try_next().await.map_err(super::errors::of_sqlx)? {
+        match (result, sink.as_deref_mut()) {
+            (sqlx::Either::Left(outcome), _) => finished(outcome, &mut done),
+            (sqlx::Either::Right(row), Some(sink)) if refusal.is_ok() => {
+                refusal = deliver(&row, sink);
+                if let Some(pause) = sink.pause() {
+                    pause.await?;
+                }
+            }
+            _ => {}
+        }
+    }
+    refusal.map(|()| done)
+}

@@ -1,0 +1,89 @@
+//! Parameters in PostgreSQL's binary format.
+
+use sqlx::encode::IsNull;
+use sqlx::error::BoxDynError;
+use sqlx::postgres::types::Oid;
+use sqlx::postgres::{PgArgumentBuffer, PgTypeInfo};
+use sqlx::{Encode, Postgres, Type};
+
+use super::EPOCH;
+use crate::sql::Parameter;
+use crate::value::calendar::SECONDS_PER_DAY;
+use crate::value::{SqlType, Value};
+
+/// The type that a value travels as, and that of an array of them. These match the casts in the statement's text.
+fn oids(ty: SqlType) -> (u32, u32) {
+    match ty {
+        SqlType::Bool => (16, 1000),
+        SqlType::SmallInt | SqlType::Integer | SqlType::BigInt => (20, 1016),
+        SqlType::Real | SqlType::Double => (701, 1022),
+        SqlType::UnsignedBigInt | SqlType::Decimal | SqlType::Text | SqlType::Json => (25, 1009),
+        SqlType::Bytes => (17, 1001),
+        SqlType::Date => (1082, 1182),
+        SqlType::Time => (1083, 1183),
+        SqlType::DateTime => (1114, 1115),
+        SqlType::Timestamp => (1184, 1185),
+        SqlType::Uuid => (2950, 2951),
+    }
+}
+
+fn write(value: &Value, ty: SqlType, out: &mut Vec<u8>) -> Result<(), BoxDynError> {
+    let out_of_range = || format!("{value} is beyond the range of PostgreSQL");
+    match value {
+        Value::Null => {}
+        Value::Bool(value) => out.push(u8::from(*value)),
+        Value::Int(value) if ty == SqlType::UnsignedBigInt => out.extend(value.to_string().as_bytes()),
+        Value::Int(value) => out.extend(value.to_be_bytes()),
+        Value::Float(value) => out.extend(value.to_be_bytes()),
+        Value::Decimal(text) | Value::Text(text) | Value::Json(text) => out.extend(text.as_bytes()),
+        Value::Bytes(bytes) => out.extend(bytes),
+        Value::Uuid(bytes) => out.extend(bytes),
+        Value::Date(days) => {
+            out.extend(days.checked_sub((EPOCH / SECONDS_PER_DAY) as i32).ok_or_else(out_of_range)?.to_be_bytes())
+        }
+        Value::Time(nanos) => out.extend((nanos / 1000).to_be_bytes()),
+        Value::DateTime(seconds, nanos) | Value::Timestamp(seconds, nanos) => {
+            let micros = (i128::from(*seconds) - i128::from(EPOCH)) * 1_000_000 + i128::from(nanos / 1000);
+            out.extend(i64::try_from(micros).map_err(|_| out_of_range())?.to_be_bytes());
+        }
+    }
+    Ok(())
+}
+
+impl Type<Postgres> for Parameter {
+    fn type_info() -> PgTypeInfo {
+        <str as Type<Postgres>>::type_info()
+    }
+}
+
+impl Encode<'_, Postgres> for Parameter {
+    fn produces(&self) -> Option<PgTypeInfo> {
+        Some(PgTypeInfo::with_oid(Oid(match self {
+            Self::Value(_, ty) => oids(*ty).0,
+            Self::Array(_, ty) => oids(*ty).1,
+        })))
+    }
+
+    fn encode_by_ref(&self, out: &mut PgArgumentBuffer) -> Result<IsNull, BoxDynError> {
+        match self {
+            Self::Value(Value::Null, _) => return Ok(IsNull::Yes),
+            Self::Value(value, ty) => write(value, *ty, out)?,
+            Self::Array(values, ty) => {
+                // One dimension, a flag that the server ignores, the element type, the length and the first index.
+                [1, 0, oids(*ty).0, u32::try_from(values.len())?, 1]
+                    .iter()
+                    .for_each(|field| out.extend(field.to_be_bytes()));
+                for value in values {
+                    out.extend((-1_i32).to_be_bytes());
+                    let start = out.len();
+                    write(value, *ty, out)?;
+                    if !value.is_null() {
+                        let length = i32::try_from(out.len() - start)?;
+                        out[start - 4..start].copy_from_slice(&length.to_be_bytes());
+                    }
+                }
+            }
+        }
+        Ok(IsNull::No)
+    }
+}

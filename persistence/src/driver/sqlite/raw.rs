@@ -1,0 +1,189 @@
+//! Steps SQLite's statements through its C interface.
+//!
+//! sqlx copies each row and sends it over from a worker thread, which costs several times what reading it does. Here
+//! a cell is borrowed from SQLite and decoded in place. The manual's page on engines has the measurement.
+#![allow(unsafe_code)]
+
+use std::ffi::{CStr, c_int};
+use std::marker::PhantomData;
+use std::ptr::{self, NonNull};
+
+use libsqlite3_sys as ffi;
+use sqlx::Sqlite;
+
+use super::classify;
+use crate::driver::errors;
+use crate::driver::lease::Lease;
+use crate::error::{Error, Result};
+use crate::model::Row;
+use crate::value::{Value, ValueRef};
+
+/// A connection that only this file uses.
+///
+/// Invariant: `database` is open while `lease` lives, and nothing else touches it. sqlx's worker thread acts only on
+/// commands; `lock_handle` has waited for the earlier ones, and none is sent until the lease is dropped.
+pub(super) struct Handle {
+    database: NonNull<ffi::sqlite3>,
+    lease: Lease<Sqlite>,
+}
+
+// SAFETY: sqlx opens connections in a mode that lets them move between threads, and `Handle` has the only access.
+unsafe impl Send for Handle {}
+// SAFETY: no method takes `&self`, so a shared reference allows nothing.
+unsafe impl Sync for Handle {}
+
+/// Invariant: `statement` belongs to `database`, whose `Handle` is borrowed for `'h`, and is finalized on drop.
+pub(super) struct Prepared<'h> {
+    database: NonNull<ffi::sqlite3>,
+    statement: NonNull<ffi::sqlite3_stmt>,
+    /// The connection's count of changed rows when the run started.
+    changes_before: c_int,
+    handle: PhantomData<&'h mut Handle>,
+}
+
+impl Handle {
+    pub(super) async fn new(mut lease: Lease<Sqlite>) -> Result<Self> {
+        let database = lease.get()?.lock_handle().await.map_err(errors::of_sqlx)?.as_raw_handle();
+        Ok(Self { database, lease })
+    }
+
+    pub(super) fn set_dirty(&mut self, dirty: bool) {
+        self.lease.dirty = dirty;
+    }
+
+    pub(super) fn prepare(&mut self, text: &str) -> Result<Prepared<'_>> {
+        let length =
+            c_int::try_from(text.len()).map_err(|_| Error::invalid_value("The statement is too long for SQLite."))?;
+        let (database, mut statement, mut tail) = (self.database, ptr::null_mut(), ptr::null());
+        // SAFETY: the connection is open, and `text` has `length` bytes.
+        let code = unsafe {
+            ffi::sqlite3_prepare_v2(database.as_ptr(), text.as_ptr().cast(), length, &raw mut statement, &raw mut tail)
+        };
+        check(database, code)?;
+        let prepared = NonNull::new(statement).map(|statement| Prepared {
+            database,
+            statement,
+            changes_before: 0,
+            handle: PhantomData,
+        });
+        let rest = text.get(tail.addr().wrapping_sub(text.as_ptr().addr())..).unwrap_or_default();
+        let alone = rest.lines().map(str::trim).all(|line| line.is_empty() || line.starts_with("--"));
+        prepared
+            .filter(|_| alone)
+            .ok_or_else(|| Error::invalid_operation("The text has to hold exactly one SQL statement."))
+    }
+}
+
+fn check(database: NonNull<ffi::sqlite3>, code: c_int) -> Result<()> {
+    if code == ffi::SQLITE_OK {
+        return Ok(());
+    }
+    // SAFETY: the connection is open. The message is never null, and is copied before the next call.
+    let (code, message) = unsafe {
+        (ffi::sqlite3_extended_errcode(database.as_ptr()), CStr::from_ptr(ffi::sqlite3_errmsg(database.as_ptr())))
+    };
+    Err(classify(code, &message.to_string_lossy()))
+}
+
+impl Prepared<'_> {
+    /// Begins a run with these parameters.
+    pub(super) fn start<'v>(&mut self, values: impl Iterator<Item = &'v Value>) -> Result<()> {
+        let (statement, mut place) = (self.statement.as_ptr(), 0);
+        // SAFETY: the statement and its connection are alive.
+        let places = unsafe {
+            ffi::sqlite3_reset(statement);
+            self.changes_before = ffi::sqlite3_total_changes(self.database.as_ptr());
+            ffi::sqlite3_bind_parameter_count(statement)
+        };
+        for value in values {
+            place += 1;
+            let copy = ffi::SQLITE_TRANSIENT();
+            // SAFETY: the statement is alive and reset. Each pointer is non-null and has the length given, and
+            // `SQLITE_TRANSIENT` makes SQLite copy the bytes before it returns.
+            let code = unsafe {
+                let blob = |bytes: &[u8]| {
+                    ffi::sqlite3_bind_blob64(statement, place, bytes.as_ptr().cast(), bytes.len() as u64, copy)
+                };
+                match value {
+                    Value::Null => ffi::sqlite3_bind_null(statement, place),
+                    Value::Bool(value) => ffi::sqlite3_bind_int64(statement, place, i64::from(*value)),
+                    Value::Int(value) => ffi::sqlite3_bind_int64(statement, place, *value),
+                    Value::Float(value) => ffi::sqlite3_bind_double(statement, place, *value),
+                    Value::Bytes(bytes) => blob(bytes),
+                    Value::Uuid(bytes) => blob(bytes),
+                    other => {
+                        let text = other.as_ref().to_text().unwrap_or_default();
+                        ffi::sqlite3_bind_text64(
+                            statement,
+                            place,
+                            text.as_ptr().cast(),
+                            text.len() as u64,
+                            copy,
+                            ffi::SQLITE_UTF8 as u8,
+                        )
+                    }
+                }
+            };
+            check(self.database, code)?;
+        }
+        if place == places {
+            Ok(())
+        } else {
+            Err(Error::invalid_operation(format!("The statement takes {places} values, not {place}.")))
+        }
+    }
+
+    /// Whether there is another row.
+    pub(super) fn step(&mut self) -> Result<bool> {
+        // SAFETY: the statement is alive.
+        match unsafe { ffi::sqlite3_step(self.statement.as_ptr()) } {
+            ffi::SQLITE_ROW => Ok(true),
+            ffi::SQLITE_DONE => Ok(false),
+            code => check(self.database, code).map(|()| false),
+        }
+    }
+
+    /// The rows that the finished run changed itself, and the key of the last row inserted.
+    pub(super) fn outcome(&mut self) -> (u64, i64) {
+        let database = self.database.as_ptr();
+        // SAFETY: the connection is open.
+        let (total, changes, key) = unsafe {
+            (
+                ffi::sqlite3_total_changes(database),
+                ffi::sqlite3_changes(database),
+                ffi::sqlite3_last_insert_rowid(database),
+            )
+        };
+        // A statement that changes nothing leaves the count of the one before it.
+        (if total == self.changes_before { 0 } else { changes.unsigned_abs().into() }, key)
+    }
+}
+
+impl Row for Prepared<'_> {
+    fn get(&mut self, index: usize) -> Result<ValueRef<'_>> {
+        let (statement, index) = (self.statement.as_ptr(), index as c_int);
+        // SAFETY: the statement is alive, and SQLite answers NULL for a cell that does not exist. The bytes stay valid
+        // until the next call on the statement, which the borrow of `self` rules out.
+        unsafe {
+            let cell = ffi::sqlite3_column_value(statement, index);
+            let bytes = |start: *const u8| match usize::try_from(ffi::sqlite3_value_bytes(cell)) {
+                Ok(length) if !start.is_null() => std::slice::from_raw_parts(start, length),
+                _ => &[],
+            };
+            Ok(match ffi::sqlite3_value_type(cell) {
+                ffi::SQLITE_INTEGER => ValueRef::Int(ffi::sqlite3_value_int64(cell)),
+                ffi::SQLITE_FLOAT => ValueRef::Float(ffi::sqlite3_value_double(cell)),
+                ffi::SQLITE_TEXT => ValueRef::text(bytes(ffi::sqlite3_value_text(cell))),
+                ffi::SQLITE_BLOB => ValueRef::Bytes(bytes(ffi::sqlite3_value_blob(cell).cast())),
+                _ => ValueRef::Null,
+            })
+        }
+    }
+}
+
+impl Drop for Prepared<'_> {
+    fn drop(&mut self) {
+        // SAFETY: the statement is alive, and is not used again.
+        unsafe { ffi::sqlite3_finalize(self.statement.as_ptr()) };
+    }
+}

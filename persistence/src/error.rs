@@ -1,0 +1,189 @@
+//! The one error type.
+//!
+//! A message may quote keys and stored values, so traces carry only the kind and the engine's code.
+
+use std::error::Error as StdError;
+use std::fmt;
+
+use crate::value::Value;
+
+/// The result of any call to Envelope.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong, in a form to branch on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// Someone else changed or deleted a row that this unit of work edits. See [`Error::conflicts`].
+    Conflict,
+    /// An attribute was read before it was loaded.
+    NotLoaded,
+    /// A row that has to exist does not.
+    NotFound,
+    /// A query that expects one row found several.
+    TooManyRows,
+    /// A primary key or a unique value is taken.
+    UniqueViolation,
+    /// A reference points at a row that is missing or being removed.
+    ForeignKeyViolation,
+    /// A required value or reference is missing.
+    NotNullViolation,
+    /// A check constraint rejected a row.
+    CheckViolation,
+    /// The engine cannot reach the end state in any order. Nothing was written.
+    Unorderable,
+    /// The entities contradict each other.
+    InvalidModel,
+    /// A value does not fit its field or its column.
+    InvalidValue,
+    /// Graph text, a detached entity or passivated bytes were refused.
+    InvalidInput,
+    /// The call is not allowed in this state, as with a changed key or a handle of another unit of work.
+    InvalidOperation,
+    /// The URL is malformed, or its engine's feature is off.
+    Configuration,
+    /// The engine lacks what was asked for.
+    Unsupported,
+    /// The database could not be reached, or the connection broke.
+    Connection,
+    /// The engine ended the transaction to break a deadlock.
+    Deadlock,
+    /// The engine could not serialize the transaction with a concurrent one.
+    SerializationFailure,
+    /// A lock, a statement or the pool did not answer in time.
+    Timeout,
+    /// The commit may or may not have happened.
+    CommitOutcomeUnknown,
+    /// Any other error of the database.
+    Database,
+}
+
+/// An error, with a message that says what happened, to which row, and what to do.
+pub struct Error(Box<Details>);
+
+struct Details {
+    kind: ErrorKind,
+    message: String,
+    code: Option<String>,
+    conflicts: Vec<Conflict>,
+    source: Option<Box<dyn StdError + Send + Sync>>,
+}
+
+/// One entity that someone else changed or deleted.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Conflict {
+    /// The name of the entity's struct.
+    pub entity: &'static str,
+    /// The parts of its key.
+    pub key: Vec<Value>,
+    /// Whether the row is gone.
+    pub deleted: bool,
+    /// The attributes that the other side changed.
+    pub attributes: Vec<AttributeConflict>,
+}
+
+/// One attribute of a [`Conflict`]. A reference shows as the key of its target.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct AttributeConflict {
+    /// The field's name, with dots for the fields of an embeddable.
+    pub name: String,
+    /// The value that this unit of work read.
+    pub read: Value,
+    /// The value that the entity holds now.
+    pub ours: Value,
+    /// The value that the database holds.
+    pub theirs: Value,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self(Box::new(Details { kind, message: message.into(), code: None, conflicts: Vec::new(), source: None }))
+    }
+
+    /// An [`InvalidValue`](ErrorKind::InvalidValue) error, for implementations of [`ColumnType`](crate::ColumnType).
+    pub fn invalid_value(message: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::InvalidValue, message.to_string())
+    }
+
+    pub(crate) fn invalid_operation(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::InvalidOperation, message)
+    }
+
+    pub(crate) fn conflict(message: String, conflicts: Vec<Conflict>) -> Self {
+        let mut error = Self::new(ErrorKind::Conflict, message);
+        error.0.conflicts = conflicts;
+        error
+    }
+
+    pub(crate) fn with_source(mut self, source: impl StdError + Send + Sync + 'static) -> Self {
+        self.0.source = Some(Box::new(source));
+        self
+    }
+
+    pub(crate) fn with_code(mut self, code: impl Into<String>) -> Self {
+        self.0.code = Some(code.into());
+        self
+    }
+
+    pub(crate) fn into_kind(mut self, kind: ErrorKind) -> Self {
+        self.0.kind = kind;
+        self
+    }
+
+    /// Says where the error happened, ahead of the message.
+    pub(crate) fn context(mut self, context: impl fmt::Display) -> Self {
+        self.0.message = format!("{context}: {}", self.0.message);
+        self
+    }
+
+    /// Says what to do, after the message.
+    pub(crate) fn advice(mut self, advice: impl fmt::Display) -> Self {
+        self.0.message = format!("{}. {advice}", self.0.message.trim_end_matches('.'));
+        self
+    }
+
+    /// What went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// The engine's own code: PostgreSQL's SQLSTATE, MySQL's error number or SQLite's extended result code.
+    pub fn code(&self) -> Option<&str> {
+        self.0.code.as_deref()
+    }
+
+    /// The entities behind a [`Conflict`](ErrorKind::Conflict). Empty for any other kind.
+    pub fn conflicts(&self) -> &[Conflict] {
+        &self.0.conflicts
+    }
+
+    /// Whether the same work may succeed in a fresh unit of work.
+    pub fn is_retryable(&self) -> bool {
+        match self.kind() {
+            ErrorKind::Conflict | ErrorKind::Deadlock | ErrorKind::SerializationFailure => true,
+            // A lock that was not granted. An exhausted pool has no code, and retrying would add to its load.
+            ErrorKind::Timeout => self.code().is_some_and(|code| code != "57014" && code != "1969"),
+            _ => false,
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {}", self.0.kind, self.0.message)
+    }
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        self.0.source.as_deref().map(|source| source as _)
+    }
+}

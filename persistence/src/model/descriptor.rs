@@ -1,0 +1,195 @@
+//! What the macros say about one struct.
+//!
+//! Other structs are reached through function pointers, so entities can refer to each other in cycles.
+
+use std::any::{Any, TypeId};
+
+use super::{Datum, Naming, Reader};
+use crate::error::Result;
+use crate::value::{KeyType, SqlType, Value, ValueRef};
+
+/// A struct that is stored in a table. [`#[entity]`](macro@crate::entity) implements it.
+#[diagnostic::on_unimplemented(message = "`{Self}` is not an entity", label = "mark its struct `#[entity]`")]
+pub trait Entity: Object + Sized {
+    /// The type of the `#[id]` field, or a tuple of several. A `Ref` stands for the key of its target.
+    type Key: KeyType;
+
+    #[doc(hidden)]
+    fn descriptor() -> &'static Descriptor;
+}
+
+/// A struct whose fields are columns of its owner. [`#[embeddable]`](macro@crate::embeddable) implements it.
+#[diagnostic::on_unimplemented(message = "`{Self}` is not an embeddable", label = "mark its struct `#[embeddable]`")]
+pub trait Embeddable: Sized + Send + Sync + 'static {
+    #[doc(hidden)]
+    const LEAVES: usize;
+    #[doc(hidden)]
+    fn descriptor() -> &'static EmbeddableDescriptor;
+    #[doc(hidden)]
+    fn read(reader: &mut Reader<'_>) -> Result<Self>;
+    #[doc(hidden)]
+    fn write(&self, out: &mut Vec<Datum>);
+}
+
+/// Access to an entity's fields without its type.
+#[doc(hidden)]
+pub trait Object: Any + Send + Sync {
+    /// Appends the leaves of one attribute.
+    fn write(&self, attribute: usize, out: &mut Vec<Datum>);
+    /// Replaces one attribute.
+    fn assign(&mut self, attribute: usize, reader: &mut Reader<'_>) -> Result<()>;
+}
+
+#[derive(Debug)]
+#[doc(hidden)]
+pub struct Descriptor {
+    pub name: &'static str,
+    pub type_id: TypeId,
+    pub table: Option<&'static str>,
+    pub schema: Option<&'static str>,
+    pub naming: Option<Naming>,
+    pub attributes: &'static [AttributeDescriptor],
+    pub uniques: &'static [&'static [&'static str]],
+    pub indexes: &'static [&'static [&'static str]],
+    pub read: fn(&mut Reader<'_>) -> Result<Box<dyn Object>>,
+}
+
+#[derive(Debug)]
+#[doc(hidden)]
+pub struct EmbeddableDescriptor {
+    pub name: &'static str,
+    pub attributes: &'static [AttributeDescriptor],
+}
+
+/// One field, with every option that any kind of field can have.
+#[derive(Debug, Clone, Copy)]
+#[doc(hidden)]
+pub struct AttributeDescriptor {
+    pub owner: &'static str,
+    pub name: &'static str,
+    pub shape: fn() -> Shape,
+    pub id: bool,
+    pub generated: bool,
+    pub version: bool,
+    pub change_indicator: bool,
+    pub columns: &'static [&'static str],
+    pub unique: bool,
+    pub index: bool,
+    pub sql_type: Option<&'static str>,
+    pub length: Option<u32>,
+    pub scale: Option<u32>,
+    pub default: Option<&'static str>,
+    pub computed: Option<&'static str>,
+    pub read_only: bool,
+    /// The value that leaves a generated key or a column with a default to the database.
+    pub blank: Option<fn() -> Value>,
+    pub park: Option<&'static str>,
+    pub eager: bool,
+    pub on_delete: OnDelete,
+    pub references: &'static [&'static str],
+    pub deferrable: bool,
+    pub constraint: bool,
+    pub cascade: bool,
+    pub orphan_removal: bool,
+    pub mapped_by: Option<&'static str>,
+    pub linked: bool,
+    pub table: Option<&'static str>,
+    pub target_columns: &'static [&'static str],
+    pub order_by: Option<&'static str>,
+    pub descending: bool,
+    pub prefix: Option<&'static str>,
+    pub key_column: Option<&'static str>,
+}
+
+impl AttributeDescriptor {
+    pub const fn new(owner: &'static str, name: &'static str, shape: fn() -> Shape) -> Self {
+        Self {
+            owner,
+            name,
+            shape,
+            id: false,
+            generated: false,
+            version: false,
+            change_indicator: false,
+            columns: &[],
+            unique: false,
+            index: false,
+            sql_type: None,
+            length: None,
+            scale: None,
+            default: None,
+            computed: None,
+            read_only: false,
+            blank: None,
+            park: None,
+            eager: false,
+            on_delete: OnDelete::NoAction,
+            references: &[],
+            deferrable: false,
+            constraint: true,
+            cascade: false,
+            orphan_removal: false,
+            mapped_by: None,
+            linked: false,
+            table: None,
+            target_columns: &[],
+            order_by: None,
+            descending: false,
+            prefix: None,
+            key_column: None,
+        }
+    }
+
+    /// The path of the typed constant, such as `Author::BOOKS`.
+    pub(crate) fn constant(&self) -> String {
+        format!("{}::{}", self.owner, self.name.to_uppercase())
+    }
+}
+
+/// What the database does to a row when the row that it references is deleted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[doc(hidden)]
+pub enum OnDelete {
+    NoAction,
+    Cascade,
+    SetNull,
+}
+
+/// The structure of a field's type.
+#[derive(Debug, Clone)]
+#[doc(hidden)]
+pub enum Shape {
+    Column {
+        ty: SqlType,
+        nullable: bool,
+        variants: &'static [&'static str],
+        /// A stored value as the field would hold it and write it again.
+        canonical: fn(ValueRef<'_>) -> Result<Value>,
+    },
+    Reference {
+        target: fn() -> &'static Descriptor,
+        optional: bool,
+    },
+    Embedded {
+        descriptor: &'static EmbeddableDescriptor,
+        optional: bool,
+    },
+    Inverse {
+        target: fn() -> &'static Descriptor,
+        many: bool,
+    },
+    Elements {
+        collection: Collection,
+        key: Option<Box<Shape>>,
+        element: Box<Shape>,
+    },
+    Lazy(Box<Shape>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[doc(hidden)]
+pub enum Collection {
+    List,
+    Set,
+    Map,
+}

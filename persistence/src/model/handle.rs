@@ -1,0 +1,58 @@
+//! Handles: the names of entities inside a unit of work.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::marker::PhantomData;
+use std::num::NonZeroU32;
+
+/// A handle without its type.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RawHandle {
+    pub(crate) unit: NonZeroU32,
+    pub(crate) slot: u32,
+    /// Tells apart the entities that held one slot in turn.
+    pub(crate) generation: u32,
+}
+
+/// Names one entity of one [`UnitOfWork`](crate::UnitOfWork). Read and write it as `uow[handle]`.
+///
+/// Two handles are equal when they name the same entity. A handle stays valid across commits.
+pub struct Handle<T> {
+    pub(crate) raw: RawHandle,
+    entity: PhantomData<fn() -> T>,
+}
+
+impl<T> Handle<T> {
+    pub(crate) fn new(raw: RawHandle) -> Self {
+        Self { raw, entity: PhantomData }
+    }
+}
+
+impl<T> Clone for Handle<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Handle<T> {}
+
+impl<T> PartialEq for Handle<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.raw == other.raw
+    }
+}
+
+impl<T> Eq for Handle<T> {}
+
+impl<T> Hash for Handle<T> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.raw.hash(state);
+    }
+}
+
+impl<T> fmt::Debug for Handle<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = std::any::type_name::<T>();
+        write!(f, "Handle<{}>({})", name.rsplit("::").next().unwrap_or(name), self.raw.slot)
+    }
+}

@@ -1,0 +1,176 @@
+//! Tables, columns and constraints, with no trace of Rust types.
+
+use super::OnDelete;
+use crate::error::Result;
+use crate::value::{SqlType, Storage, Value, ValueRef};
+
+pub(crate) type TableId = usize;
+pub(crate) type ForeignKeyId = usize;
+
+/// The position of the primary key among a table's keys.
+pub(crate) const PRIMARY: usize = 0;
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Schema {
+    pub(crate) tables: Vec<Table>,
+    pub(crate) foreign_keys: Vec<ForeignKey>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Table {
+    pub(crate) schema: Option<String>,
+    pub(crate) name: String,
+    /// What errors call a row: the entity, or the attribute that owns a link or element table.
+    pub(crate) label: String,
+    pub(crate) columns: Vec<Column>,
+    /// The columns of each unique key, the primary one first.
+    pub(crate) keys: Vec<Vec<usize>>,
+    pub(crate) indexes: Vec<Vec<usize>>,
+    pub(crate) foreign_keys: Vec<ForeignKeyId>,
+    pub(crate) referenced_by: Vec<ForeignKeyId>,
+    pub(crate) version: Option<usize>,
+    pub(crate) indicators: Vec<usize>,
+    /// The catalog lists no check constraint or trigger that could object to a temporary value.
+    pub(crate) unchecked: bool,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Column {
+    pub(crate) name: String,
+    /// The type of the field. [`Column::storage`] has that of the column.
+    pub(crate) ty: SqlType,
+    pub(crate) nullable: bool,
+    pub(crate) variants: &'static [&'static str],
+    pub(crate) canonical: Option<fn(ValueRef<'_>) -> Result<Value>>,
+    pub(crate) sql_type: Option<&'static str>,
+    pub(crate) length: Option<u32>,
+    pub(crate) scale: Option<u32>,
+    pub(crate) generated: bool,
+    pub(crate) default: Option<&'static str>,
+    pub(crate) computed: Option<&'static str>,
+    pub(crate) read_only: bool,
+    pub(crate) blank: Option<Value>,
+    pub(crate) park: Option<&'static str>,
+    /// More than one attribute maps it.
+    pub(crate) shared: bool,
+    /// It tells apart the members of a Rust set or map, so it has to compare as Rust does.
+    pub(crate) distinguishes: bool,
+    pub(crate) storage: Storage,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct ForeignKey {
+    pub(crate) table: TableId,
+    pub(crate) columns: Vec<usize>,
+    pub(crate) target: TableId,
+    /// Which of the target's keys the columns hold, in that key's order.
+    pub(crate) key: usize,
+    pub(crate) on_delete: OnDelete,
+    pub(crate) constrained: bool,
+    pub(crate) deferrable: bool,
+    /// The attribute, such as `Book.author`.
+    pub(crate) label: String,
+}
+
+impl Column {
+    pub(crate) fn new(name: String, ty: SqlType) -> Self {
+        Self {
+            name,
+            ty,
+            nullable: false,
+            variants: &[],
+            canonical: None,
+            sql_type: None,
+            length: None,
+            scale: None,
+            generated: false,
+            default: None,
+            computed: None,
+            read_only: false,
+            blank: None,
+            park: None,
+            shared: false,
+            distinguishes: false,
+            storage: Storage::new(ty),
+        }
+    }
+
+    /// A stored value as its field would hold it.
+    pub(crate) fn read(&self, stored: ValueRef<'_>) -> Result<Value> {
+        match self.canonical {
+            Some(canonical) if !stored.is_null() => canonical(stored),
+            _ => stored.conform(self.ty),
+        }
+    }
+}
+
+impl Table {
+    pub(crate) fn primary_key(&self) -> &[usize] {
+        &self.keys[PRIMARY]
+    }
+
+    pub(crate) fn generated_key(&self) -> Option<usize> {
+        self.primary_key().first().copied().filter(|&column| self.columns[column].generated)
+    }
+
+    pub(crate) fn column_names(&self, columns: &[usize]) -> String {
+        columns.iter().map(|&column| format!("`{}`", self.columns[column].name)).collect::<Vec<_>>().join(", ")
+    }
+
+    pub(crate) fn is_inexact(&self, key: usize) -> bool {
+        self.keys[key].iter().any(|&column| self.columns[column].storage.inexact)
+    }
+}
+
+impl ForeignKey {
+    /// What the database itself does when the target is deleted.
+    pub(crate) fn action(&self) -> OnDelete {
+        if self.constrained { self.on_delete } else { OnDelete::NoAction }
+    }
+}
+
+impl Schema {
+    pub(crate) fn add_foreign_key(&mut self, foreign_key: ForeignKey) -> ForeignKeyId {
+        let id = self.foreign_keys.len();
+        self.tables[foreign_key.table].foreign_keys.push(id);
+        self.tables[foreign_key.target].referenced_by.push(id);
+        self.foreign_keys.push(foreign_key);
+        id
+    }
+
+    pub(crate) fn target_columns(&self, foreign_key: &ForeignKey) -> &[usize] {
+        &self.tables[foreign_key.target].keys[foreign_key.key]
+    }
+
+    /// The tables that lose rows by `ON DELETE CASCADE`, at any depth, when a row of `table` is deleted.
+    pub(crate) fn cascades_from(&self, table: TableId) -> Vec<TableId> {
+        let (mut reached, mut open) = (Vec::new(), vec![table]);
+        while let Some(parent) = open.pop() {
+            for foreign_key in self.tables[parent].referenced_by.iter().map(|&id| &self.foreign_keys[id]) {
+                if foreign_key.action() == OnDelete::Cascade && !reached.contains(&foreign_key.table) {
+                    reached.push(foreign_key.table);
+                    open.push(foreign_key.table);
+                }
+            }
+        }
+        reached
+    }
+
+    /// Each table's place in an order that has targets before the tables that reference them, as far as cycles allow.
+    pub(crate) fn ranks(&self) -> Vec<usize> {
+        let mut ranks = vec![0; self.tables.len()];
+        let mut seen = vec![false; self.tables.len()];
+        let mut next = 0;
+        let mut open: Vec<(TableId, bool)> = (0..self.tables.len()).rev().map(|table| (table, false)).collect();
+        while let Some((table, expanded)) = open.pop() {
+            if expanded {
+                ranks[table] = next;
+                next += 1;
+            } else if !std::mem::replace(&mut seen[table], true) {
+                open.push((table, true));
+                open.extend(self.tables[table].foreign_keys.iter().map(|&id| (self.foreign_keys[id].target, false)));
+            }
+        }
+        ranks
+    }
+}

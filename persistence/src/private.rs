@@ -1,0 +1,55 @@
+//! What generated code calls. None of it is part of the public API.
+
+pub use crate::model::{
+    AttributeDescriptor, Datum, Descriptor, EmbeddableDescriptor, Field, Object, OnDelete, Reader, Shape, kind,
+};
+#[cfg(feature = "_planning-benchmark")]
+pub use crate::plan::scenarios::Scenario;
+use crate::value::{ColumnType, Value};
+
+pub fn blank<T: ColumnType + Default>() -> Value {
+    T::default().to_value()
+}
+
+pub const fn is_counter<T: ColumnType>() -> bool {
+    T::SQL_TYPE.is_integer() && !T::NULLABLE
+}
+
+pub fn push_values<T: crate::Embeddable>(embeddable: &T, values: &mut Vec<Value>) {
+    let mut data = Vec::new();
+    embeddable.write(&mut data);
+    values.extend(data.into_iter().map(|datum| if let Datum::Value(value) = datum { value } else { Value::Null }));
+}
+
+/// Lets an embeddable be a key, and a step of a path.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __embeddable_key {
+    ($embeddable:ty) => {
+        impl $crate::KeyType for $embeddable {
+            fn from_values(values: &mut ::core::slice::Iter<'_, $crate::Value>) -> $crate::Result<Self> {
+                $crate::__private::Reader::from_values(
+                    values,
+                    <Self as $crate::Embeddable>::LEAVES,
+                    <Self as $crate::Embeddable>::read,
+                )
+            }
+        }
+
+        impl $crate::Argument<$embeddable> for $embeddable {
+            fn push_values(self, values: &mut ::std::vec::Vec<$crate::Value>) {
+                $crate::__private::push_values(&self, values);
+            }
+        }
+
+        impl $crate::Argument<$embeddable> for &$embeddable {
+            fn push_values(self, values: &mut ::std::vec::Vec<$crate::Value>) {
+                $crate::__private::push_values(self, values);
+            }
+        }
+
+        impl $crate::Nested for $embeddable {
+            type Inner = Self;
+        }
+    };
+}

@@ -1,0 +1,118 @@
+//! Conditions and orders on an entity.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::ops::{BitAnd, BitOr, Not};
+
+use super::{Condition, Node, Sort};
+
+/// A condition on the entity `E`, such as `Author::NAME.eq("Austen")`.
+///
+/// Combine filters with [`and`](Self::and), [`or`](Self::or) and [`not`](Self::not), or with `&`, `|` and `!`. As in
+/// SQL, a comparison with a NULL column holds neither way.
+pub struct Filter<E> {
+    pub(crate) condition: Condition,
+    entity: PhantomData<fn(E)>,
+}
+
+impl<E> Filter<E> {
+    pub(crate) fn new(condition: Condition) -> Self {
+        Self { condition, entity: PhantomData }
+    }
+
+    /// Holds if every one of `filters` does, and so if there are none.
+    pub fn all(filters: impl IntoIterator<Item = Self>) -> Self {
+        filters.into_iter().fold(Self::new(Condition::TRUE), Self::and)
+    }
+
+    /// Holds if at least one of `filters` does.
+    pub fn any(filters: impl IntoIterator<Item = Self>) -> Self {
+        filters.into_iter().fold(Self::new(Condition::Or(Vec::new())), Self::or)
+    }
+
+    /// Holds if both do.
+    #[must_use]
+    pub fn and(self, other: Self) -> Self {
+        Self::new(self.condition.and(other.condition))
+    }
+
+    /// Holds if either does.
+    #[must_use]
+    pub fn or(self, other: Self) -> Self {
+        Self::new(self.condition.or(other.condition))
+    }
+
+    /// Holds if this one is false.
+    #[must_use]
+    #[expect(clippy::should_implement_trait, reason = "the trait is implemented too; this one needs no import")]
+    pub fn not(self) -> Self {
+        Self::new(self.condition.negate())
+    }
+}
+
+/// `None` is the filter that always holds, so an optional search parameter needs no branch.
+impl<E> From<Option<Filter<E>>> for Filter<E> {
+    fn from(filter: Option<Self>) -> Self {
+        Self::all(filter)
+    }
+}
+
+impl<E> BitAnd for Filter<E> {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        self.and(other)
+    }
+}
+
+impl<E> BitOr for Filter<E> {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        self.or(other)
+    }
+}
+
+impl<E> Not for Filter<E> {
+    type Output = Self;
+
+    fn not(self) -> Self {
+        Self::new(self.condition.negate())
+    }
+}
+
+impl<E> Clone for Filter<E> {
+    fn clone(&self) -> Self {
+        Self::new(self.condition.clone())
+    }
+}
+
+impl<E> fmt::Debug for Filter<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.condition.fmt(f)
+    }
+}
+
+/// One level of the order of a query on `E`, such as `Author::NAME.asc()`. NULL is the smallest value on every engine.
+pub struct Order<E> {
+    pub(crate) sort: Sort,
+    entity: PhantomData<fn(E)>,
+}
+
+impl<E> Order<E> {
+    pub(super) fn new(by: Node, descending: bool) -> Self {
+        Self { sort: Sort { by, descending }, entity: PhantomData }
+    }
+}
+
+impl<E> Clone for Order<E> {
+    fn clone(&self) -> Self {
+        Self::new(self.sort.by.clone(), self.sort.descending)
+    }
+}
+
+impl<E> fmt::Debug for Order<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.sort.fmt(f)
+    }
+}

@@ -1,0 +1,23 @@
+//! Turns plans and queries into statements. Engines differ here, and nowhere above.
+//!
+//! A list of rows travels as one parameter for each column on PostgreSQL (`unnest`), and as one JSON parameter on
+//! MySQL (`JSON_TABLE`) and SQLite (`json_each`). One statement therefore serves every size of batch, and no limit on
+//! the number of parameters applies.
+
+mod batch;
+mod condition;
+mod dialect;
+pub(crate) mod probe;
+mod rows;
+mod scope;
+mod select;
+mod text;
+mod write;
+
+pub(crate) use batch::writes;
+pub(crate) use dialect::{Dialect, Engine};
+pub(crate) use rows::chunks;
+pub(crate) use scope::Context;
+pub(crate) use select::{Matching, Via};
+pub(crate) use text::{Parameter, Sql, Statement};
+pub(crate) use write::{Write, fuse};

@@ -1,0 +1,206 @@
+//! The text of a filter.
+
+use super::rows::List;
+use super::scope::{Operand, Resolved, Scope};
+use super::{Engine, Sql};
+use crate::error::{Error, Result};
+use crate::model::{Path, Role};
+use crate::query::{Comparison, Condition, Node, Pattern};
+use crate::value::{SqlType, Storage, Value};
+
+/// The escape character of LIKE patterns. A backslash would need a different literal in each of MySQL's modes.
+const ESCAPE: char = '!';
+
+impl Comparison {
+    fn operator(self) -> &'static str {
+        match self {
+            Self::Equal => " = ",
+            Self::NotEqual => " <> ",
+            Self::Less => " < ",
+            Self::AtMost => " <= ",
+            Self::Greater => " > ",
+            Self::AtLeast => " >= ",
+        }
+    }
+}
+
+impl Scope<'_> {
+    pub(super) fn condition(&mut self, sql: &mut Sql, condition: &Condition) -> Result<()> {
+        match condition {
+            Condition::And(parts) => self.junction(sql, parts, " AND ", "TRUE"),
+            Condition::Or(parts) => self.junction(sql, parts, " OR ", "FALSE"),
+            Condition::Not(inner) => {
+                self.condition(sql.push("NOT ("), inner)?;
+                sql.push(")");
+                Ok(())
+            }
+            Condition::Compare(left, comparison, right) => self.compare(sql, left, *comparison, right),
+            Condition::In(subject, candidates) => self.is_in(sql, subject, candidates),
+            Condition::IsNull(subject) => self.resolve(subject).map(|subject| is_null(sql, &subject.operands)),
+            Condition::Matches(subject, pattern, text) => self.matches(sql, subject, *pattern, text),
+            Condition::Any(path, condition) => self.any(sql, *path, condition),
+        }
+    }
+
+    /// Long lists are halved, because SQLite limits the depth of an expression and counts each operator as a level.
+    fn junction(&mut self, sql: &mut Sql, parts: &[Condition], operator: &str, empty: &str) -> Result<()> {
+        match parts {
+            [] => _ = sql.push(empty),
+            [only] => self.condition(sql, only)?,
+            _ => {
+                let (left, right) = parts.split_at(parts.len() / 2);
+                self.junction(sql.push("("), left, operator, empty)?;
+                self.junction(sql.push(operator), right, operator, empty)?;
+                sql.push(")");
+            }
+        }
+        Ok(())
+    }
+
+    fn compare(&mut self, sql: &mut Sql, left: &Node, comparison: Comparison, right: &Node) -> Result<()> {
+        let Resolved { operands, entity } = self.resolve(left)?;
+        let others: Vec<Sql> = if right.is_given() {
+            match (self.values(right, entity)?, comparison) {
+                (Some(values), Comparison::Equal | Comparison::NotEqual) if values.iter().all(Value::is_null) => {
+                    is_null(sql.push(if comparison == Comparison::Equal { "" } else { "NOT " }), &operands);
+                    return Ok(());
+                }
+                (Some(values), _) => {
+                    values.into_iter().zip(&operands).map(|(value, operand)| self.compared(value, operand)).collect()
+                }
+                (None, _) => {
+                    sql.push(if comparison == Comparison::NotEqual { "TRUE" } else { "FALSE" });
+                    return Ok(());
+                }
+            }
+        } else {
+            self.resolve(right)?.operands.iter().map(Operand::comparable).collect()
+        };
+        let subjects: Vec<Sql> = operands.iter().map(Operand::comparable).collect();
+        match (subjects.as_slice(), others.as_slice()) {
+            ([subject], [other]) => sql.append(subject).push(comparison.operator()).append(other),
+            _ => sql.tuple(&subjects).push(comparison.operator()).tuple(&others),
+        };
+        Ok(())
+    }
+
+    pub(super) fn compared(&self, value: Value, operand: &Operand) -> Sql {
+        let mut sql = self.sql();
+        let (before, after) = match (sql.engine, operand.storage.ty) {
+            // Both would compare a decimal that arrives as text with something else than a decimal.
+            (Engine::MySql | Engine::MariaDb, SqlType::Decimal) => ("CAST(", " AS DECIMAL(65, 30))"),
+            (Engine::Sqlite, SqlType::Decimal) => ("CAST(", " AS NUMERIC)"),
+            _ => ("", ""),
+        };
+        sql.push(before).value(value, &operand.compared_storage()).push(after);
+        sql
+    }
+
+    fn is_in(&mut self, sql: &mut Sql, subject: &Node, candidates: &[Node]) -> Result<()> {
+        if !candidates.iter().all(Node::is_given) {
+            let equals = |candidate: &Node| Condition::Compare(subject.clone(), Comparison::Equal, candidate.clone());
+            return self.condition(sql, &Condition::Or(candidates.iter().map(equals).collect()));
+        }
+        let Resolved { operands, entity } = self.resolve(subject)?;
+        let rows: Vec<Vec<Value>> =
+            candidates.iter().filter_map(|node| self.values(node, entity).transpose()).collect::<Result<_>>()?;
+        let has_null = rows.iter().flatten().any(Value::is_null);
+        among(sql.push("("), &operands, rows);
+        if has_null {
+            is_null(sql.push(" OR "), &operands);
+        }
+        sql.push(")");
+        Ok(())
+    }
+
+    fn matches(&mut self, sql: &mut Sql, subject: &Node, pattern: Pattern, text: &Node) -> Result<()> {
+        let (operands, values) = (self.resolve(subject)?.operands, self.values(text, None)?);
+        let ([subject], Some([Value::Text(text)])) = (operands.as_slice(), values.as_deref()) else {
+            return Err(Error::invalid_operation("A text pattern has to be a value, not another attribute."));
+        };
+        let (before, after) = match pattern {
+            Pattern::Like => ("", ""),
+            Pattern::Contains => ("%", "%"),
+            Pattern::StartsWith => ("", "%"),
+            Pattern::EndsWith => ("%", ""),
+        };
+        sql.append(&subject.sql);
+        // SQLite's LIKE ignores case where its `=` does not, so the literal forms use GLOB.
+        if sql.engine == Engine::Sqlite && pattern != Pattern::Like && !subject.storage.inexact {
+            let escape = |character: char| {
+                if "*?[".contains(character) { format!("[{character}]") } else { character.to_string() }
+            };
+            let (before, after) = (before.replace('%', "*"), after.replace('%', "*"));
+            sql.push(" GLOB ").string(format!("{before}{}{after}", text.chars().map(escape).collect::<String>()));
+            return Ok(());
+        }
+        let is_text =
+            subject.storage.ty == SqlType::Text && (subject.storage.cast.is_none() || subject.storage.inexact);
+        sql.push(if sql.engine == Engine::Postgres && !is_text { "::text LIKE " } else { " LIKE " });
+        sql.string(format!("{before}{}{after}", like_pattern(text, pattern == Pattern::Like)))
+            .push(&format!(" ESCAPE '{ESCAPE}'"));
+        Ok(())
+    }
+
+    fn any(&mut self, sql: &mut Sql, path: Path, condition: &Condition) -> Result<()> {
+        let (member, _, owner) = self.follow(path)?;
+        let (mapping, schema) = (self.context.mapping, self.context.schema);
+        let target =
+            mapping.target(&member.role).ok_or_else(|| Error::invalid_operation("`any` needs an association."))?;
+        let (mut inner, mut filter) = (self.nested(target), self.sql());
+        inner.condition(&mut filter, condition)?;
+        inner.source(sql.push("EXISTS (SELECT 1 FROM "));
+        let (foreign_key, child) = match member.role {
+            Role::Linked { link, side } => {
+                let (link, alias) = (&mapping.links[link], format!("{}l", inner.alias));
+                sql.push(" JOIN ").table(&schema.tables[link.table]).push(" AS ").push(&alias).push(" ON ");
+                inner.references(sql, &schema.foreign_keys[link.foreign_keys[1 - side]], &alias, &inner.alias);
+                (link.foreign_keys[side], alias)
+            }
+            Role::Inverse { foreign_key, .. } => (foreign_key, inner.alias.clone()),
+            _ => return Err(Error::invalid_operation("`any` needs a collection.")),
+        };
+        inner.references(sql.append(&inner.joins).push(" WHERE "), &schema.foreign_keys[foreign_key], &child, &owner);
+        sql.push(" AND ").absorb(filter).push(")");
+        Ok(())
+    }
+}
+
+/// A reference of several columns is empty as soon as one of them is NULL.
+fn is_null(sql: &mut Sql, operands: &[Operand]) {
+    sql.push("(");
+    for (index, operand) in operands.iter().enumerate() {
+        sql.separate(index, " OR ").append(&operand.sql).push(" IS NULL");
+    }
+    sql.push(")");
+}
+
+/// Tests for being one of `rows`. Those that the columns cannot hold are left out, since a NULL would spoil `NOT IN`.
+pub(super) fn among(sql: &mut Sql, operands: &[Operand], mut rows: Vec<Vec<Value>>) {
+    let storages: Vec<Storage> = operands.iter().map(Operand::compared_storage).collect();
+    let fits = |(value, storage): (&mut Value, &Storage)| {
+        *value = storage.encode(std::mem::take(value));
+        !value.is_null() && storage.holds(value)
+    };
+    rows.retain_mut(|row| row.iter_mut().zip(&storages).all(fits));
+    if rows.is_empty() {
+        sql.push("FALSE");
+        return;
+    }
+    let subjects: Vec<Sql> = operands.iter().map(Operand::comparable).collect();
+    sql.is_in(&subjects, List::of(&storages.iter().collect::<Vec<&Storage>>(), rows.into_iter()));
+}
+
+/// `text` for LIKE with [`ESCAPE`]. If it has `wildcards`, they are kept unless a backslash escapes them.
+fn like_pattern(text: &str, wildcards: bool) -> String {
+    let (mut pattern, mut characters) = (String::with_capacity(text.len()), text.chars());
+    while let Some(character) = characters.next() {
+        let (character, literal) = match character {
+            '\\' if wildcards => (characters.next().unwrap_or('\\'), true),
+            _ => (character, !wildcards),
+        };
+        pattern.extend((character == ESCAPE || literal && matches!(character, '%' | '_')).then_some(ESCAPE));
+        pattern.push(character);
+    }
+    pattern
+}

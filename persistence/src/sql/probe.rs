@@ -1,0 +1,86 @@
+//! The reads that a commit makes for its own sake.
+
+use super::rows::List;
+use super::{Engine, Sql, Statement};
+use crate::model::Table;
+use crate::value::{Storage, Value};
+
+impl Sql {
+    /// Joins a list of values for `columns` with the rows of `table`, as `t`, that the engine holds equal to them.
+    pub(super) fn join_list(
+        &mut self,
+        table: &Table,
+        alias: &str,
+        columns: &[usize],
+        rows: Vec<Vec<Value>>,
+    ) -> &mut Self {
+        let storages: Vec<&Storage> = columns.iter().map(|&column| &table.columns[column].storage).collect();
+        let join = match self.engine {
+            Engine::Postgres => " JOIN ",
+            Engine::Sqlite => " CROSS JOIN ",
+            Engine::MySql | Engine::MariaDb => " STRAIGHT_JOIN ",
+        };
+        self.rows(List::of(&storages, rows.into_iter())).push(join).table(table).push(" AS ").push(alias).push(" ON ");
+        for (index, (&column, storage)) in columns.iter().zip(storages).enumerate() {
+            self.separate(index, " AND ").column(alias, table, column).push(" = ").cell(index, storage);
+            // SQLite's unique index may have a collation that its column lacks.
+            if let (Engine::Sqlite, Some(collation)) = (self.engine, &storage.collation) {
+                self.push(" ").push(collation);
+            }
+        }
+        self
+    }
+}
+
+/// For each of `rows` that `columns` hold somewhere: its number, counted from 1, and the `wanted` columns.
+pub(crate) fn lookup(
+    engine: Engine,
+    table: &Table,
+    columns: &[usize],
+    rows: Vec<Vec<Value>>,
+    wanted: &[usize],
+    lock: bool,
+) -> Statement {
+    let mut sql = Sql::new(engine);
+    sql.push("SELECT v.n").push(if wanted.is_empty() { "" } else { ", " }).outputs("t", table, wanted);
+    sql.push(" FROM ").join_list(table, "t", columns, rows);
+    sql.push(match engine {
+        Engine::Postgres if lock => " ORDER BY v.n FOR UPDATE OF t",
+        Engine::MySql | Engine::MariaDb if lock => " FOR UPDATE",
+        _ => "",
+    });
+    sql.finish(Some(table))
+}
+
+/// PostgreSQL: `count` fresh values of `sequence`, all above `floor`.
+pub(crate) fn draw_keys(table: &Table, sequence: &str, count: usize, floor: Option<i64>) -> Statement {
+    let mut sql = Sql::new(Engine::Postgres);
+    sql.push("SELECT nextval(")
+        .string(sequence)
+        .push("::regclass) FROM generate_series(1, ")
+        .number(count as u64)
+        .push(")");
+    if let Some(floor) = floor {
+        sql.push(" WHERE (SELECT CASE WHEN k >= nextval(s) THEN setval(s, k) ELSE 0 END FROM (SELECT ")
+            .string(sequence);
+        sql.push("::regclass AS s, ").literal(Value::Int(floor)).push(" AS k) AS given) IS NOT NULL");
+    }
+    sql.finish(Some(table))
+}
+
+/// The other engines: the largest key that the table has, or has had if SQLite remembers.
+pub(crate) fn largest_key(engine: Engine, table: &Table, key: usize) -> Statement {
+    let mut sql = Sql::new(engine);
+    sql.push("SELECT max(").column("", table, key).push(") FROM ").table(table);
+    match (engine, &table.columns[key].storage.sequence) {
+        (Engine::Sqlite, Some(counters)) => sql
+            .push(" UNION ALL SELECT seq FROM ")
+            .push(counters)
+            .push(" WHERE name = ")
+            .string(&table.name)
+            .push(" COLLATE NOCASE"),
+        (Engine::Sqlite, None) => &mut sql,
+        _ => sql.push(" FOR UPDATE"),
+    };
+    sql.finish(Some(table))
+}

@@ -1,0 +1,159 @@
+//! A list of rows as a table inside a statement.
+
+use std::fmt::Write;
+
+use super::{Engine, Parameter, Sql};
+use crate::value::{SqlType, Storage, Value, hex};
+
+/// MySQL indexes a list only if its text columns are `VARCHAR`.
+const SHORT_TEXT: usize = 255;
+
+/// One column of a list.
+pub(super) struct List<'a> {
+    pub(super) storage: &'a Storage,
+    pub(super) values: Vec<Value>,
+    /// It is compared with the column, under the column's collation.
+    pub(super) collated: bool,
+}
+
+impl<'a> List<'a> {
+    /// The columns of `rows`, to be compared with columns that are stored so. A row that they cannot hold is all NULL.
+    pub(super) fn of(storages: &[&'a Storage], rows: impl Iterator<Item = Vec<Value>>) -> Vec<Self> {
+        let mut lists: Vec<Self> =
+            storages.iter().map(|storage| Self { storage, values: Vec::new(), collated: true }).collect();
+        for row in rows {
+            for (list, value) in lists.iter_mut().zip(row) {
+                list.values.push(
+                    Some(list.storage.encode(value)).filter(|value| list.storage.holds(value)).unwrap_or_default(),
+                );
+            }
+        }
+        lists
+    }
+
+    fn mysql_type(&self) -> String {
+        let storage = self.storage;
+        match storage.ty {
+            SqlType::Bool | SqlType::SmallInt | SqlType::Integer | SqlType::BigInt => "BIGINT".to_owned(),
+            SqlType::UnsignedBigInt => "DECIMAL(21)".to_owned(),
+            SqlType::Real | SqlType::Double => "DOUBLE".to_owned(),
+            SqlType::Decimal if self.collated => {
+                format!("DECIMAL(65, {})", storage.scale.unwrap_or(0).saturating_add(4).min(30))
+            }
+            SqlType::Date => "DATE".to_owned(),
+            SqlType::Time => "TIME(6)".to_owned(),
+            SqlType::DateTime | SqlType::Timestamp => "DATETIME(6)".to_owned(),
+            _ => {
+                let short = self.values.iter().all(|value| value.wire_size() <= SHORT_TEXT);
+                let collation =
+                    storage.collation.as_deref().filter(|_| self.collated).unwrap_or("CHARACTER SET utf8mb4");
+                format!("{} {collation}", if short { "VARCHAR(255)" } else { "LONGTEXT" })
+            }
+        }
+    }
+}
+
+impl Sql {
+    /// A FROM item named `v`, with the columns `c0`, `c1` and so on, and `n`, which counts the rows from 1.
+    pub(super) fn rows(&mut self, lists: Vec<List<'_>>) -> &mut Self {
+        match self.engine {
+            Engine::Postgres => {
+                let names: String = (0..lists.len()).fold(String::new(), |names, index| format!("{names}c{index}, "));
+                self.push("unnest(");
+                for (index, list) in lists.into_iter().enumerate() {
+                    self.separate(index, ", ").parameter(Parameter::Array(list.values, list.storage.ty));
+                }
+                self.push(&format!(") WITH ORDINALITY AS v({names}n)"))
+            }
+            Engine::MySql | Engine::MariaDb => {
+                self.push("JSON_TABLE(").string(json(&lists)).push(", '$[*]' COLUMNS(n FOR ORDINALITY");
+                for (index, list) in lists.iter().enumerate() {
+                    self.push(&format!(", c{index} {} PATH '$[{index}]'", list.mysql_type()));
+                }
+                self.push(")) AS v")
+            }
+            Engine::Sqlite => {
+                self.push("(SELECT key + 1 AS n");
+                for index in 0..lists.len() {
+                    self.push(&format!(", value ->> {index} AS c{index}"));
+                }
+                self.push(" FROM json_each(").string(json(&lists)).push(")) AS v")
+            }
+        }
+    }
+
+    /// One column of [`rows`](Self::rows), as the type of the column that it is meant for.
+    pub(super) fn cell(&mut self, index: usize, storage: &Storage) -> &mut Self {
+        match storage.ty {
+            SqlType::Bytes if self.engine != Engine::Postgres => self.push(&format!("unhex(v.c{index})")),
+            _ => self.push(&format!("v.c{index}")).cast(storage, ""),
+        }
+    }
+
+    /// Tests the expressions in `subjects` for being one of the rows of `lists`.
+    pub(super) fn is_in(&mut self, subjects: &[Self], mut lists: Vec<List<'_>>) -> &mut Self {
+        if lists.iter().all(|list| list.values.len() == 1) {
+            for (index, (subject, mut list)) in subjects.iter().zip(lists).enumerate() {
+                self.separate(index, " AND ").append(subject).push(" = ").value(list.values.remove(0), list.storage);
+            }
+            return self;
+        }
+        if let ([subject], [list], Engine::Postgres) = (subjects, lists.as_mut_slice(), self.engine) {
+            let array = Parameter::Array(std::mem::take(&mut list.values), list.storage.ty);
+            return self.append(subject).push(" = ANY(").parameter(array).cast(list.storage, "[]").push(")");
+        }
+        self.tuple(subjects).push(" IN (SELECT ");
+        for (index, list) in lists.iter().enumerate() {
+            self.separate(index, ", ").cell(index, list.storage);
+        }
+        self.push(" FROM ").rows(lists).push(")")
+    }
+
+    pub(super) fn tuple(&mut self, parts: &[Self]) -> &mut Self {
+        self.push("(");
+        for (index, part) in parts.iter().enumerate() {
+            self.separate(index, ", ").append(part);
+        }
+        self.push(")")
+    }
+}
+
+fn json(lists: &[List<'_>]) -> String {
+    let mut text = String::from("[");
+    for row in 0..lists.first().map_or(0, |list| list.values.len()) {
+        text.push_str(if row == 0 { "[" } else { ",[" });
+        for (index, list) in lists.iter().enumerate() {
+            text.push_str(if index == 0 { "" } else { "," });
+            let _ = match &list.values[row] {
+                Value::Null => write!(text, "null"),
+                Value::Bool(value) => write!(text, "{}", u8::from(*value)),
+                Value::Int(value) => write!(text, "{value}"),
+                Value::Float(value) => write!(text, "{}", serde_json::Value::from(*value)),
+                Value::Bytes(bytes) => write!(text, "\"{}\"", hex(bytes)),
+                other => write!(text, "{}", serde_json::to_string(&other.as_ref().to_text()).unwrap_or_default()),
+            };
+        }
+        text.push(']');
+    }
+    text + "]"
+}
+
+/// Splits `items` into runs of at most `bytes` and `count`. An item that is larger by itself gets a run of its own.
+pub(crate) fn chunks<T>(items: Vec<T>, bytes: usize, count: usize, size: impl Fn(&T) -> usize) -> Vec<Vec<T>> {
+    if items.len() <= count && items.iter().map(&size).sum::<usize>() <= bytes {
+        return if items.is_empty() { Vec::new() } else { vec![items] };
+    }
+    let (mut chunks, mut filled): (Vec<Vec<T>>, usize) = (Vec::new(), 0);
+    for item in items {
+        let needed = size(&item);
+        match chunks.last_mut().filter(|chunk| chunk.len() < count && filled + needed <= bytes) {
+            Some(chunk) => chunk.push(item),
+            None => {
+                chunks.push(vec![item]);
+                filled = 0;
+            }
+        }
+        filled += needed;
+    }
+    chunks
+}

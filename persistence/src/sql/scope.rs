@@ -1,0 +1,199 @@
+//! Resolves the paths of a query to columns, joining the tables that they pass through.
+
+use super::{Engine, Sql};
+use crate::error::{Error, Result};
+use crate::model::{Content, EntityId, ForeignKey, Mapping, Member, PRIMARY, Path, RawRef, Role, Schema, TableId};
+use crate::query::Node;
+use crate::value::{Key, SqlType, Storage, Value};
+
+/// What the text of a query depends on, besides the query.
+#[derive(Clone, Copy)]
+pub(crate) struct Context<'a> {
+    pub(crate) engine: Engine,
+    pub(crate) mapping: &'a Mapping,
+    /// The mapping's schema, with each column as the database has it.
+    pub(crate) schema: &'a Schema,
+    /// The primary key of a reference's target, or `None` if it has none yet.
+    pub(crate) key_of: &'a (dyn Fn(&RawRef, EntityId) -> Result<Option<Key>> + Sync),
+}
+
+/// One table of a FROM clause, and those that are joined to it.
+pub(super) struct Scope<'a> {
+    pub(super) context: Context<'a>,
+    pub(super) entity: EntityId,
+    pub(super) alias: String,
+    /// The alias that each join starts from, its foreign key, whether it runs backwards, and its own alias.
+    joined: Vec<(String, usize, bool, String)>,
+    pub(super) joins: Sql,
+    subqueries: usize,
+}
+
+/// One column, or one computed value.
+#[derive(Clone)]
+pub(super) struct Operand {
+    pub(super) sql: Sql,
+    pub(super) storage: Storage,
+    /// The type of the field.
+    pub(super) ty: SqlType,
+    pub(super) nullable: bool,
+}
+
+/// The columns of a term, and the entity whose key they are, if any.
+pub(super) struct Resolved {
+    pub(super) operands: Vec<Operand>,
+    pub(super) entity: Option<EntityId>,
+}
+
+impl Operand {
+    /// The form that compares and sorts by value. SQLite keeps exact decimals as text.
+    pub(super) fn comparable(&self) -> Sql {
+        let mut sql = Sql::new(self.sql.engine);
+        match (sql.engine, self.ty, self.storage.ty) {
+            (Engine::Sqlite, SqlType::Decimal, _) if !self.storage.approximate => {
+                sql.push("CAST(").append(&self.sql).push(" AS NUMERIC)")
+            }
+            (Engine::Postgres, _, SqlType::Json) => sql.append(&self.sql).push("::jsonb"),
+            _ => sql.append(&self.sql),
+        };
+        sql
+    }
+
+    /// How a value is sent to be compared with [`comparable`](Self::comparable).
+    pub(super) fn compared_storage(&self) -> Storage {
+        let cast = self.storage.cast.clone().filter(|_| self.storage.ty != SqlType::Json);
+        Storage { cast, ..self.storage.clone() }
+    }
+}
+
+impl<'a> Scope<'a> {
+    pub(super) fn new(context: Context<'a>, entity: EntityId, alias: String) -> Self {
+        Self { context, entity, alias, joined: Vec::new(), joins: Sql::new(context.engine), subqueries: 0 }
+    }
+
+    pub(super) fn sql(&self) -> Sql {
+        Sql::new(self.context.engine)
+    }
+
+    /// The scope of a subquery, whose aliases differ from all around it.
+    pub(super) fn nested(&mut self, entity: EntityId) -> Self {
+        self.subqueries += 1;
+        Self::new(self.context, entity, format!("{}s{}", self.alias, self.subqueries))
+    }
+
+    pub(super) fn source(&self, sql: &mut Sql) {
+        sql.table(&self.context.schema.tables[self.entity]).push(" AS ").push(&self.alias);
+    }
+
+    pub(super) fn columns(&self, alias: &str, table: TableId, columns: &[usize]) -> Vec<Operand> {
+        let table = &self.context.schema.tables[table];
+        let operand = |&column: &usize| {
+            let (described, mut sql) = (&table.columns[column], self.sql());
+            sql.column(alias, table, column);
+            let nullable = described.nullable || alias != self.alias;
+            Operand { sql, storage: described.storage.clone(), ty: described.ty, nullable }
+        };
+        columns.iter().map(operand).collect()
+    }
+
+    pub(super) fn key(&self, alias: &str, entity: EntityId) -> Resolved {
+        Resolved {
+            operands: self.columns(alias, entity, self.context.schema.tables[entity].primary_key()),
+            entity: Some(entity),
+        }
+    }
+
+    /// The condition that the row `child` references the row `parent`.
+    pub(super) fn references(&self, sql: &mut Sql, foreign_key: &ForeignKey, child: &str, parent: &str) {
+        let schema = self.context.schema;
+        for (index, (&from, &to)) in foreign_key.columns.iter().zip(schema.target_columns(foreign_key)).enumerate() {
+            sql.separate(index, " AND ").column(parent, &schema.tables[foreign_key.target], to);
+            sql.push(" = ").column(child, &schema.tables[foreign_key.table], from);
+        }
+    }
+
+    fn join(&mut self, from: &str, id: usize, backwards: bool) -> (String, EntityId) {
+        let foreign_key = &self.context.schema.foreign_keys[id];
+        let entity = if backwards { foreign_key.table } else { foreign_key.target };
+        if let Some((.., alias)) =
+            self.joined.iter().find(|join| (join.0.as_str(), join.1, join.2) == (from, id, backwards))
+        {
+            return (alias.clone(), entity);
+        }
+        let (alias, mut sql) = (format!("{}j{}", self.alias, self.joined.len() + 1), self.sql());
+        sql.push(" LEFT JOIN ").table(&self.context.schema.tables[entity]).push(" AS ").push(&alias).push(" ON ");
+        let (child, parent) = if backwards { (alias.as_str(), from) } else { (from, alias.as_str()) };
+        self.references(&mut sql, foreign_key, child, parent);
+        self.joins.absorb(sql);
+        self.joined.push((from.to_owned(), id, backwards, alias.clone()));
+        (alias, entity)
+    }
+
+    /// The attribute at the end of a path, with the entity that holds it and that entity's alias.
+    pub(super) fn follow(&mut self, path: Path) -> Result<(&'a Member, EntityId, String)> {
+        let (mut entity, mut alias, mut steps) = (self.entity, self.alias.clone(), path.steps());
+        loop {
+            let found = Member::descend(&self.context.mapping.entities[entity].attributes, steps);
+            let (member, rest) =
+                found.ok_or_else(|| Error::invalid_operation("A path can have at most 15 attributes."))?;
+            (alias, entity) = match member.role {
+                Role::Reference(id) if !rest.is_empty() => self.join(&alias, id, false),
+                Role::Inverse { foreign_key, .. } if !rest.is_empty() => self.join(&alias, foreign_key, true),
+                _ => return Ok((member, entity, alias)),
+            };
+            steps = rest;
+        }
+    }
+
+    /// The columns of a term. Those of a reference are the primary key of its target.
+    pub(super) fn resolve(&mut self, node: &Node) -> Result<Resolved> {
+        let Node::Path(path) = node else {
+            let literal = |value: Value| {
+                let (ty, mut sql) = (value.sql_type(), self.sql());
+                sql.literal(value);
+                Operand { sql, storage: Storage::new(ty), ty, nullable: false }
+            };
+            return Ok(Resolved {
+                operands: self.values(node, None)?.into_iter().flatten().map(literal).collect(),
+                entity: None,
+            });
+        };
+        let (member, entity, alias) = self.follow(*path)?;
+        let (mapping, schema) = (self.context.mapping, self.context.schema);
+        let (alias, target) = match member.role {
+            Role::Reference(id) if schema.foreign_keys[id].key == PRIMARY => {
+                let foreign_key = &schema.foreign_keys[id];
+                return Ok(Resolved {
+                    operands: self.columns(&alias, entity, &foreign_key.columns),
+                    entity: Some(foreign_key.target),
+                });
+            }
+            Role::Reference(id) => self.join(&alias, id, false),
+            Role::Inverse { foreign_key, .. } => self.join(&alias, foreign_key, true),
+            _ => {
+                let leaves = mapping.entities[entity].leaves[member.leaves.clone()].iter();
+                let columns: Vec<usize> = leaves
+                    .filter_map(|leaf| if let Content::Column(column) = leaf.content { Some(column) } else { None })
+                    .collect();
+                return Ok(Resolved { operands: self.columns(&alias, entity, &columns), entity: None });
+            }
+        };
+        Ok(self.key(&alias, target))
+    }
+
+    /// The values of a term that is not computed by the database. `None` for an entity that has no row yet.
+    pub(super) fn values(&self, node: &Node, entity: Option<EntityId>) -> Result<Option<Vec<Value>>> {
+        Ok(match (node, entity) {
+            (Node::Values(values), _) => Some(values.clone()),
+            (Node::Entity(reference), Some(entity)) => {
+                (self.context.key_of)(reference, entity)?.map(|key| key.values())
+            }
+            _ => None,
+        })
+    }
+}
+
+impl Node {
+    pub(super) fn is_given(&self) -> bool {
+        matches!(self, Self::Values(_) | Self::Entity(_))
+    }
+}

@@ -1,0 +1,288 @@
+//! The entities of one unit of work, and what has happened to them.
+//!
+//! An entity is clean until its first mutable borrow, which takes its snapshot. What the borrower then did to its key
+//! and references is reconciled at the next call that may change anything. Only one borrow exists at a time, so at
+//! most one entity awaits that, and readers look at that one directly.
+
+mod cascade;
+mod changes;
+mod collections;
+mod envelope;
+mod identity;
+mod journal;
+mod links;
+mod merge;
+mod references;
+mod rows;
+
+use std::any::Any;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use foldhash::{HashMap, HashSet};
+
+pub(crate) use cascade::{Consequences, Need};
+pub(crate) use changes::ChangeSet;
+pub(crate) use collections::Collection;
+pub(crate) use envelope::{Edit, Envelope, Removal, Slot};
+pub(crate) use journal::Tally;
+pub(crate) use merge::Arrival;
+pub use merge::Consistency;
+
+use crate::error::{Error, Result};
+use crate::model::{Datum, Descriptor, EntityId, EntityMap, ForeignKeyId, Mapping, Object, RawHandle, RawRef};
+use crate::value::Key;
+use collections::View;
+use identity::Identity;
+use journal::Journal;
+use links::Links;
+use references::{Children, Target};
+
+pub(crate) struct Tracker {
+    pub(crate) mapping: Arc<Mapping>,
+    unit: NonZeroU32,
+    envelopes: Vec<Envelope>,
+    /// How many envelopes each entity has.
+    counts: Vec<usize>,
+    identity: Identity,
+    /// For each foreign key, who points where. It is built when it is first needed.
+    children: Vec<Option<Children>>,
+    loaded: HashMap<(Slot, Collection), View>,
+    links: Vec<Links>,
+    /// The entities with an [`Edit`], and those of them that are removed.
+    dirty: Vec<Slot>,
+    removed: Vec<Slot>,
+    /// The entity that was last borrowed mutably, and where its references pointed before.
+    awaiting: Option<Slot>,
+    awaiting_targets: Vec<Option<Target>>,
+    /// The references that were cleared under `orphan_removal`, and the targets that such references left.
+    orphans: HashSet<(Slot, ForeignKeyId)>,
+    abandoned: Vec<(ForeignKeyId, RawRef)>,
+    /// The references that were pointed at an entity after its removal. No cascade explains those away.
+    late: HashSet<(Slot, ForeignKeyId)>,
+    journal: Journal,
+    pub(crate) consistency: Option<Consistency>,
+    /// A mistake in a call that cannot fail, for the next flush to report.
+    mistake: Option<Error>,
+    /// The added structs that are not in the model. Every flush fails until they are removed.
+    unmapped: Vec<(Slot, &'static Descriptor)>,
+}
+
+impl Tracker {
+    pub(crate) fn new(mapping: Arc<Mapping>) -> Self {
+        static UNITS: AtomicU32 = AtomicU32::new(1);
+        Self {
+            unit: NonZeroU32::new(UNITS.fetch_add(1, Ordering::Relaxed)).unwrap_or(NonZeroU32::MAX),
+            envelopes: Vec::new(),
+            counts: vec![0; mapping.entities.len()],
+            identity: Identity::default(),
+            children: mapping.relations.iter().map(|_| None).collect(),
+            loaded: HashMap::default(),
+            links: mapping.links.iter().map(|_| Links::default()).collect(),
+            dirty: Vec::new(),
+            removed: Vec::new(),
+            awaiting: None,
+            awaiting_targets: Vec::new(),
+            orphans: HashSet::default(),
+            abandoned: Vec::new(),
+            late: HashSet::default(),
+            journal: Journal::default(),
+            consistency: None,
+            mistake: None,
+            unmapped: Vec::new(),
+            mapping,
+        }
+    }
+
+    pub(crate) fn envelope(&self, slot: Slot) -> &Envelope {
+        &self.envelopes[slot as usize]
+    }
+
+    pub(crate) fn envelope_mut(&mut self, slot: Slot) -> &mut Envelope {
+        &mut self.envelopes[slot as usize]
+    }
+
+    pub(crate) fn map(&self, slot: Slot) -> &EntityMap {
+        &self.mapping.entities[self.envelope(slot).entity()]
+    }
+
+    pub(crate) fn handle(&self, slot: Slot) -> RawHandle {
+        RawHandle { unit: self.unit, slot, generation: self.envelope(slot).generation }
+    }
+
+    pub(crate) fn slot(&self, handle: RawHandle) -> Result<Slot> {
+        match self.envelopes.get(handle.slot as usize) {
+            Some(envelope) if handle.unit == self.unit && handle.generation == envelope.generation => Ok(handle.slot),
+            _ => Err(self.unknown(handle)),
+        }
+    }
+
+    #[cold]
+    fn unknown(&self, handle: RawHandle) -> Error {
+        let whose = if handle.unit == self.unit { "an entity that was evicted" } else { "another unit of work" };
+        Error::invalid_operation(format!("The handle belongs to {whose}. Find the entity by its key in this one."))
+    }
+
+    /// The slot of an entity of the model.
+    pub(crate) fn mapped_slot(&self, handle: RawHandle, descriptor: &Descriptor) -> Result<Slot> {
+        let slot = self.slot(handle)?;
+        if self.envelope(slot).is_mapped() { Ok(slot) } else { self.mapping.entity_of(descriptor).map(|_| slot) }
+    }
+
+    pub(crate) fn object(&self, slot: Slot) -> &dyn Any {
+        &*self.envelope(slot).object
+    }
+
+    /// Lends an entity to the application, which may do anything to it.
+    pub(crate) fn lend(&mut self, slot: Slot) -> &mut dyn Any {
+        if self.awaiting != Some(slot) && self.envelope(slot).is_mapped() {
+            self.settle();
+            self.touch(slot);
+            self.await_changes(slot);
+        }
+        &mut *self.envelope_mut(slot).object
+    }
+
+    /// Takes the snapshot, unless there is one.
+    pub(crate) fn touch(&mut self, slot: Slot) -> &mut Edit {
+        if self.envelope(slot).edit.is_none() {
+            let base = if self.envelope(slot).stored { self.data(slot) } else { Vec::new() };
+            self.envelope_mut(slot).edit = Some(Box::new(Edit { base, ..Edit::default() }));
+            self.dirty.push(slot);
+        }
+        self.envelope_mut(slot).edit.get_or_insert_default()
+    }
+
+    pub(crate) fn add(&mut self, descriptor: &'static Descriptor, object: Box<dyn Object>) -> Slot {
+        self.settle();
+        let Ok(entity) = self.mapping.entity_of(descriptor) else {
+            self.unmapped.push((self.envelopes.len() as Slot, descriptor));
+            self.envelopes.push(Envelope::unmapped(object));
+            return self.envelopes.len() as Slot - 1;
+        };
+        // A new entity's collections count as loaded, so they have to be readable without further work.
+        for index in 0..self.mapping.entities[entity].referrers.len() {
+            let foreign_key = self.mapping.entities[entity].referrers[index];
+            if self.mapping.relation(foreign_key).has_inverse {
+                self.index_children(foreign_key);
+            }
+        }
+        let slot = self.admit(Envelope { born: true, ..Envelope::new(entity, object) });
+        self.touch(slot);
+        self.awaiting_targets.clear();
+        self.awaiting = Some(slot);
+        slot
+    }
+
+    fn admit(&mut self, envelope: Envelope) -> Slot {
+        self.counts[envelope.entity()] += 1;
+        self.envelopes.push(envelope);
+        let slot = self.envelopes.len() as Slot - 1;
+        self.register(slot);
+        slot
+    }
+
+    pub(crate) fn remove(&mut self, slot: Slot, removal: Removal) {
+        self.settle();
+        let envelope = self.envelope(slot);
+        if envelope.is_mapped() && envelope.removal == Removal::No {
+            self.touch(slot);
+            self.removed.push(slot);
+        }
+        let envelope = self.envelope_mut(slot);
+        envelope.removal = envelope.removal.max(removal);
+    }
+
+    /// Removes the entity with this key. If it is not loaded, a stub stands for its row.
+    pub(crate) fn remove_by_key(&mut self, entity: EntityId, key: Key, removal: Removal) {
+        self.settle();
+        let stub = |key: Key| Envelope { key: Some(key), stored: true, ..Envelope::stub(entity) };
+        let slot = self.lookup(entity, 0, &key, false).unwrap_or_else(|| self.admit(stub(key)));
+        self.remove(slot, removal);
+    }
+
+    pub(crate) fn note_mistake(&mut self, error: Error) {
+        self.mistake.get_or_insert(error);
+    }
+
+    /// The keys of the rows that are still stored, though their entities are removed.
+    pub(crate) fn removed_keys(&self, entity: EntityId) -> Vec<Key> {
+        let removed = self.removed.iter().map(|&slot| self.envelope(slot));
+        removed
+            .filter(|envelope| envelope.entity() == entity && envelope.stored)
+            .filter_map(|envelope| envelope.key.clone())
+            .collect()
+    }
+
+    /// The stored entities that were touched since the last flush.
+    pub(crate) fn touched(&self) -> impl Iterator<Item = Slot> {
+        self.dirty.iter().copied().filter(|&slot| self.envelope(slot).stored && !self.envelope(slot).stub)
+    }
+
+    /// Every leaf of an entity.
+    pub(crate) fn data(&self, slot: Slot) -> Vec<Datum> {
+        let (envelope, map) = (self.envelope(slot), self.map(slot));
+        let mut data = map.leaves_of(&*envelope.object);
+        data.extend(envelope.hidden.iter().flat_map(|hidden| hidden.iter().cloned()));
+        data.resize(map.leaves.len(), if envelope.stub { Datum::Absent } else { Datum::NULL });
+        data
+    }
+
+    pub(crate) fn leaf(&self, slot: Slot, leaf: usize) -> Datum {
+        let (envelope, map) = (self.envelope(slot), self.map(slot));
+        if envelope.stub {
+            return Datum::Absent;
+        }
+        let Some(member) = map.attributes.get(map.leaves[leaf].attribute) else {
+            return envelope
+                .hidden
+                .as_ref()
+                .and_then(|hidden| hidden.get(leaf - map.hidden).cloned())
+                .unwrap_or(Datum::NULL);
+        };
+        let mut data = Vec::with_capacity(member.leaves.len());
+        envelope.object.write(map.leaves[leaf].attribute, &mut data);
+        data.swap_remove(leaf - member.leaves.start)
+    }
+
+    /// Replaces leaves, which are in ascending order. The caller keeps the indexes right.
+    fn overwrite(&mut self, slot: Slot, leaves: impl IntoIterator<Item = (usize, Datum)>) -> Result<()> {
+        let envelope = &mut self.envelopes[slot as usize];
+        let map = &self.mapping.entities[envelope.entity()];
+        let (mut leaves, mut data) = (leaves.into_iter().peekable(), Vec::new());
+        while let Some(&(first, _)) = leaves.peek() {
+            let attribute = map.leaves[first].attribute;
+            let Some(member) = map.attributes.get(attribute) else {
+                let hidden =
+                    envelope.hidden.get_or_insert_with(|| vec![Datum::NULL; map.leaves.len() - map.hidden].into());
+                leaves.by_ref().for_each(|(leaf, datum)| hidden[leaf - map.hidden] = datum);
+                break;
+            };
+            data.clear();
+            envelope.object.write(attribute, &mut data);
+            while let Some((leaf, datum)) = leaves.next_if(|(leaf, _)| member.leaves.contains(leaf)) {
+                data[leaf - member.leaves.start] = datum;
+            }
+            let assigned = map.assign(&mut *envelope.object, attribute, &data);
+            assigned.map_err(|error| error.context(format!("{}.{}", map.name(), member.descriptor.name)))?;
+        }
+        Ok(())
+    }
+
+    /// Replaces leaves as the application would: they are edits.
+    pub(crate) fn edit(&mut self, slot: Slot, leaves: impl IntoIterator<Item = (usize, Datum)>) -> Result<()> {
+        self.lend(slot);
+        let result = self.overwrite(slot, leaves);
+        self.settle();
+        result
+    }
+
+    /// The entity as errors name it, such as `Author 7`.
+    pub(crate) fn describe(&self, slot: Slot) -> String {
+        match &self.envelope(slot).key {
+            Some(key) => format!("{} {key}", self.map(slot).name()),
+            None => format!("{} (new #{slot})", self.map(slot).name()),
+        }
+    }
+}

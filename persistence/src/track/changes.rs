@@ -1,0 +1,289 @@
+//! Compares each touched entity with its snapshot, and lists the rows that have to change.
+
+use indexmap::IndexMap;
+
+use super::rows::{Moment, RowBuilder, cells_of};
+use super::{Removal, Slot, Tracker};
+use crate::error::{Error, Result};
+use crate::model::{Content, Datum, ElementsMap, ForeignKeyId, PRIMARY, Schema, Table};
+use crate::plan::{Cell, Change};
+use crate::value::Value;
+
+#[derive(Default)]
+pub(crate) struct ChangeSet {
+    pub(crate) changes: Vec<Change>,
+    /// The entity behind each change. Link rows have none, and element rows have their owner.
+    pub(crate) owners: Vec<Option<Slot>>,
+    pub(super) entries: Vec<Entry>,
+}
+
+/// What a flush does with one touched entity that stays.
+pub(super) struct Entry {
+    pub(super) slot: Slot,
+    /// Its change, or its row if it has none.
+    pub(super) outcome: Result<usize, Vec<Cell>>,
+    pub(super) rounded: bool,
+}
+
+struct Collector<'a> {
+    tracker: &'a Tracker,
+    schema: &'a Schema,
+    set: ChangeSet,
+}
+
+impl Tracker {
+    pub(crate) fn changes(&mut self, schema: &Schema) -> Result<ChangeSet> {
+        self.settle();
+        if let Some(mistake) = self.mistake.take() {
+            return Err(mistake);
+        }
+        for (_, descriptor) in self.unmapped.iter().filter(|(slot, _)| self.envelope(*slot).is_live()) {
+            self.mapping.entity_of(descriptor)?;
+        }
+        let mut collector = Collector { tracker: self, schema, set: ChangeSet::default() };
+        for &slot in &self.dirty {
+            collector.entity(slot).map_err(|error| error.context(self.describe(slot)))?;
+        }
+        collector.links()?;
+        Ok(collector.set)
+    }
+
+    /// Whether a flush may have anything to do.
+    pub(crate) fn is_touched(&self) -> bool {
+        !self.dirty.is_empty()
+            || self.mistake.is_some()
+            || !self.unmapped.is_empty()
+            || self.links.iter().any(|links| !links.pending.is_empty())
+    }
+}
+
+impl Collector<'_> {
+    fn push(&mut self, owner: Option<Slot>, change: Change) {
+        self.set.changes.push(change);
+        self.set.owners.push(owner);
+    }
+
+    fn entity(&mut self, slot: Slot) -> Result<()> {
+        let envelope = self.tracker.envelope(slot);
+        match (envelope.stored, envelope.is_live()) {
+            (false, false) => Ok(()),
+            (true, false) => self.removed(slot),
+            (true, true) => self.live(slot, Some(slot)),
+            // Removing and adding one primary key is an update, which the rows that reference it survive.
+            (false, true) => {
+                let replaced = envelope.key.as_ref().and_then(|key| {
+                    self.tracker.find_where(envelope.entity(), key, |other| other.stored && !other.is_live())
+                });
+                self.live(slot, replaced.filter(|&replaced| self.tracker.successor(replaced) == Some(slot)))
+            }
+        }
+    }
+
+    fn stored_row(&self, slot: Slot) -> Result<Vec<Cell>> {
+        let envelope = self.tracker.envelope(slot);
+        let mut row = RowBuilder::new(self.tracker, self.schema, envelope.entity(), Moment::Stored);
+        row.put_leaves(&self.tracker.map(slot).leaves, envelope.base().unwrap_or_default().to_vec())?;
+        let key = self.schema.tables[envelope.entity()].primary_key();
+        key.iter().zip(envelope.key.iter().flat_map(cells_of)).for_each(|(&column, cell)| row.cells[column] = cell);
+        Ok(row.cells)
+    }
+
+    fn removed(&mut self, slot: Slot) -> Result<()> {
+        let (envelope, map, mapping) = (self.tracker.envelope(slot), self.tracker.map(slot), &self.tracker.mapping);
+        let elements = map.leaves.iter().filter_map(|leaf| {
+            if let Content::Elements(id) = leaf.content { Some(mapping.elements[id].owner) } else { None }
+        });
+        for foreign_key in map.links.iter().map(|&(link, side)| mapping.links[link].foreign_keys[side]).chain(elements)
+        {
+            self.sweep(slot, foreign_key)?;
+        }
+        if self.tracker.successor(slot).is_none() {
+            let (table, mut old) = (&self.schema.tables[envelope.entity()], self.stored_row(slot)?);
+            if envelope.removal == Removal::ByDatabase {
+                table.version.iter().chain(&table.indicators).for_each(|&guard| old[guard] = Cell::Unknown);
+            }
+            self.push(Some(slot), Change::new(envelope.entity(), Some(old), None));
+        }
+        Ok(())
+    }
+
+    /// A row of a side table that holds nothing but its reference to `owner`.
+    fn side_row(&self, owner: Slot, foreign_key: ForeignKeyId, moment: Moment) -> Result<RowBuilder<'_>> {
+        let foreign_key = &self.schema.foreign_keys[foreign_key];
+        let mut row = RowBuilder::new(self.tracker, self.schema, foreign_key.table, moment);
+        row.put_all(&foreign_key.columns, self.tracker.key_cells(self.schema, owner, PRIMARY)?)?;
+        Ok(row)
+    }
+
+    /// Deletes all of an entity's rows in a side table.
+    fn sweep(&mut self, owner: Slot, foreign_key: ForeignKeyId) -> Result<()> {
+        let old = self.side_row(owner, foreign_key, Moment::Stored)?.cells;
+        self.push(None, Change::new(self.schema.foreign_keys[foreign_key].table, Some(old), None));
+        Ok(())
+    }
+
+    /// An entity that stays. `former` is the one whose row it takes: itself, one that it replaces, or none.
+    fn live(&mut self, slot: Slot, former: Option<Slot>) -> Result<()> {
+        let (tracker, entity) = (self.tracker, self.tracker.envelope(slot).entity());
+        let (map, table, base) = (tracker.map(slot), &self.schema.tables[entity], tracker.envelope(slot).base());
+        let mut data = tracker.data(slot);
+        let side_changes = self.set.changes.len();
+        for (index, leaf) in map.leaves.iter().enumerate() {
+            if let Content::Elements(id) = leaf.content {
+                let elements = std::mem::replace(&mut data[index], Datum::Absent);
+                let changed =
+                    self.elements(slot, &tracker.mapping.elements[id], base.map(|base| &base[index]), elements);
+                changed.map_err(|error| error.context(format!("`{}`", leaf.name)))?;
+            }
+        }
+        let raises_version = self.set.changes.len() > side_changes && table.version.is_some();
+        let rebound = former.map(|former| self.rebound(former, &data)).unwrap_or_default();
+
+        let mut row = RowBuilder::new(tracker, self.schema, entity, Moment::Intended);
+        row.put_leaves(&map.leaves, data)?;
+        let (mut new, rounded) = (row.cells, row.rounded);
+        let mut old = former.map(|former| self.stored_row(former)).transpose()?;
+        if base.is_none() {
+            tracker.leave_to_database(self.schema, slot, &mut new);
+        }
+        if let Some(old) = &mut old {
+            prepare_update(table, old, &mut new, base.is_none(), raises_version)?;
+        }
+        let outcome = if old.as_ref() == Some(&new) && rebound.is_empty() {
+            Err(new)
+        } else {
+            self.push(Some(slot), Change { rebound, ..Change::new(entity, old, Some(new)) });
+            Ok(self.set.changes.len() - 1)
+        };
+        self.set.entries.push(Entry { slot, outcome, rounded });
+        Ok(())
+    }
+
+    /// The references to a unique key that lead to another entity than the stored ones did.
+    fn rebound(&self, former: Slot, data: &[Datum]) -> Vec<ForeignKeyId> {
+        let (tracker, base) = (self.tracker, self.tracker.envelope(former).base().unwrap_or_default());
+        let moved = |&id: &ForeignKeyId| {
+            let relation = tracker.mapping.relation(id);
+            let target =
+                |data: &[Datum]| tracker.resolve(relation.parent, data[relation.leaf].reference()?).ok().flatten();
+            self.schema.foreign_keys[id].key != PRIMARY
+                && target(base).zip(target(data)).is_some_and(|(before, after)| before != after)
+        };
+        tracker.map(former).references.iter().copied().filter(moved).collect()
+    }
+
+    /// The rows of an element collection, by their primary keys.
+    fn element_rows(
+        &self,
+        owner: Slot,
+        map: &ElementsMap,
+        elements: Vec<Vec<Datum>>,
+        moment: Moment,
+    ) -> Result<IndexMap<Vec<Cell>, Vec<Cell>>> {
+        let mut rows = IndexMap::with_capacity(elements.len());
+        for (position, element) in elements.into_iter().enumerate() {
+            let mut row = self.side_row(owner, map.owner, moment)?;
+            row.put_all(map.position.as_slice(), [Cell::Value(Value::Int(position as i64))])?;
+            row.put_leaves(&map.leaves, element)?;
+            rows.insert(
+                self.schema.tables[map.table].primary_key().iter().map(|&column| row.cells[column].clone()).collect(),
+                row.cells,
+            );
+        }
+        Ok(rows)
+    }
+
+    fn elements(&mut self, owner: Slot, map: &ElementsMap, base: Option<&Datum>, current: Datum) -> Result<()> {
+        if base == Some(&current) {
+            return Ok(());
+        }
+        let Datum::Elements(current) = current else { return Ok(()) };
+        let mut old = match base {
+            Some(Datum::Elements(stored)) => self.element_rows(owner, map, stored.clone(), Moment::Stored)?,
+            Some(_) => self.sweep(owner, map.owner).map(|()| IndexMap::new())?,
+            None => IndexMap::new(),
+        };
+        for (key, new) in self.element_rows(owner, map, current, Moment::Intended)? {
+            let old = old.swap_remove(&key);
+            if old.as_ref() != Some(&new) {
+                self.push(Some(owner), Change::new(map.table, old, Some(new)));
+            }
+        }
+        old.into_values().for_each(|old| self.push(Some(owner), Change::new(map.table, Some(old), None)));
+        Ok(())
+    }
+
+    fn links(&mut self) -> Result<()> {
+        let tracker = self.tracker;
+        for (links, map) in tracker.links.iter().zip(&tracker.mapping.links) {
+            // The rows of a removed entity are swept, and a new one has none to delete.
+            let matters = |slot: Slot, wanted: bool| {
+                tracker.envelope(slot).is_live() && (wanted || tracker.envelope(slot).stored)
+            };
+            for (pair, intent) in
+                links.pending.iter().filter(|(pair, intent)| pair.iter().all(|&end| matters(end, intent.wanted)))
+            {
+                let mut row = self.side_row(pair[0], map.foreign_keys[0], Moment::Intended)?;
+                let far = row.put_all(
+                    &self.schema.foreign_keys[map.foreign_keys[1]].columns,
+                    tracker.key_cells(self.schema, pair[1], PRIMARY)?,
+                );
+                far.map_err(|error| {
+                    error.context(format!(
+                        "The link of {} and {}",
+                        tracker.describe(pair[0]),
+                        tracker.describe(pair[1])
+                    ))
+                })?;
+                let (old, new) = if intent.wanted { (None, Some(row.cells)) } else { (Some(row.cells), None) };
+                self.push(None, Change { optional: intent.wanted, ..Change::new(map.table, old, new) });
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Checks that an update leaves alone what it may not write, and raises the version if anything changes.
+fn prepare_update(
+    table: &Table,
+    old: &mut [Cell],
+    new: &mut [Cell],
+    replaces: bool,
+    raises_version: bool,
+) -> Result<()> {
+    if let Some(&column) = table.primary_key().iter().find(|&&column| old[column] != new[column] && !replaces) {
+        return Err(Error::invalid_operation(format!(
+            "its key column `{}` was changed, and keys are immutable. Restore it, or remove this entity and add one with the new key.",
+            table.columns[column].name
+        )));
+    }
+    for (index, column) in table.columns.iter().enumerate() {
+        if new[index] == Cell::Unknown
+            || replaces && (column.computed.is_some() || table.primary_key().contains(&index))
+        {
+            new[index] = old[index].clone();
+        } else if column.read_only && !replaces && old[index] != new[index] {
+            return Err(Error::invalid_operation(format!(
+                "the column `{}` is read-only, so its edit would be lost. Restore it.",
+                column.name
+            )));
+        }
+    }
+    let Some(version) = table.version else { return Ok(()) };
+    if !replaces {
+        // A version that the application assigned is the one that it expects the row to have.
+        old[version] = new[version].clone();
+    }
+    if old != new || replaces || raises_version {
+        let next =
+            old[version].value().and_then(|version| version.as_ref().to_integer()).map_or(1, |version| version + 1);
+        let fits = |next: &Value| table.columns[version].read(next.as_ref()).is_ok();
+        let next = i64::try_from(next)
+            .ok()
+            .filter(|&next| next <= table.columns[version].storage.largest)
+            .map(Value::Int)
+            .filter(fits);
+        new[version] = Cell::Value(next.unwrap_or(Value::Int(1)));
+    }
+    Ok(())
+}

@@ -1,0 +1,280 @@
+//! Takes in rows from the database, and merges each into the entity that is already there.
+//!
+//! Untouched attributes take the new values. Edited ones keep the edits, and the old values that guard them.
+
+use std::sync::Arc;
+
+use super::{Envelope, Slot, Tracker};
+use crate::error::{AttributeConflict, Conflict, Error, Result};
+use crate::model::{Content, Datum, EntityId, Object};
+use crate::value::{Key, Value};
+
+/// How many conflicts a message spells out.
+const SPELLED_OUT: usize = 5;
+
+/// Which changes by someone else are a conflict, when a fresh row meets an entity with pending edits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Consistency {
+    /// A change of any attribute. The default for an entity with no version and no change indicator.
+    AllAttributes,
+    /// A change of the version or of a change indicator. The default for an entity that has one.
+    Indicators,
+    /// A change of an attribute that this side edited too. Otherwise the fresh version is adopted.
+    Overlapping,
+    /// None. The edits keep their old guards, the version included, so the commit still finds a lost update.
+    Unchecked,
+}
+
+/// A row that was decoded into its struct.
+pub(crate) struct Arrival {
+    pub(crate) key: Key,
+    pub(crate) object: Box<dyn Object>,
+    pub(crate) hidden: Option<Box<[Datum]>>,
+}
+
+/// An entity's leaves as they were read, as they are, and as the database has them now.
+struct Sides {
+    base: Vec<Datum>,
+    ours: Vec<Datum>,
+    theirs: Vec<Datum>,
+    /// The leaves that this side changed, and those that the other did.
+    edited: Vec<bool>,
+    differing: Vec<usize>,
+}
+
+impl Tracker {
+    /// Returns the entity of each row. One whose merge is a conflict stays as it is, and is added to `conflicts`.
+    pub(crate) fn arrive(
+        &mut self,
+        entity: EntityId,
+        arrivals: Vec<Arrival>,
+        conflicts: &mut Vec<Conflict>,
+    ) -> Result<Vec<Slot>> {
+        self.settle();
+        self.reserve(arrivals.len());
+        let mut slots = Vec::with_capacity(arrivals.len());
+        for arrival in arrivals {
+            let slot = match self.find_where(entity, &arrival.key, |envelope| envelope.stored) {
+                Some(slot) if !self.envelope(slot).stub => {
+                    conflicts.extend(self.merge(slot, self.leaves_of(entity, arrival))?);
+                    slots.push(slot);
+                    continue;
+                }
+                Some(stub) => {
+                    let envelope = self.envelope_mut(stub);
+                    (envelope.object, envelope.hidden, envelope.stub) = (arrival.object, arrival.hidden, false);
+                    self.touch(stub).base = self.data(stub);
+                    stub
+                }
+                None => self.admit(Envelope {
+                    key: Some(arrival.key),
+                    hidden: arrival.hidden,
+                    stored: true,
+                    ..Envelope::new(entity, arrival.object)
+                }),
+            };
+            self.file(slot);
+            self.rename(slot);
+            slots.push(slot);
+        }
+        Ok(slots)
+    }
+
+    pub(crate) fn leaves_of(&self, entity: EntityId, arrival: Arrival) -> Vec<Datum> {
+        let mut data = self.mapping.entities[entity].leaves_of(&*arrival.object);
+        data.extend(arrival.hidden.into_iter().flatten());
+        data
+    }
+
+    /// Makes these entities load their attributes together.
+    pub(crate) fn enlist(&mut self, slots: &[Slot]) {
+        if slots.len() > 1 {
+            let cohort = Arc::new(slots.to_vec());
+            slots.iter().for_each(|&slot| self.envelope_mut(slot).cohort = Some(Arc::clone(&cohort)));
+        }
+    }
+
+    /// `slot`, then the others that arrived with it and are still there.
+    pub(crate) fn cohort(&self, slot: Slot) -> Vec<Slot> {
+        let (entity, others) =
+            (self.envelope(slot).entity(), self.envelope(slot).cohort.iter().flat_map(|cohort| cohort.iter()));
+        let present =
+            |&other: &Slot| other != slot && self.envelope(other).entity() == entity && self.envelope(other).is_live();
+        std::iter::once(slot).chain(others.copied().filter(present)).collect()
+    }
+
+    fn sides(&self, slot: Slot, theirs: Vec<Datum>) -> Sides {
+        let (leaves, ours) = (&self.map(slot).leaves, self.data(slot));
+        let base = self.envelope(slot).base().map_or_else(|| ours.clone(), <[Datum]>::to_vec);
+        let differs = |leaf: usize, other: &[Datum]| !self.same(leaves[leaf].content, &base[leaf], &other[leaf]);
+        let edited = (0..leaves.len()).map(|leaf| differs(leaf, &ours)).collect();
+        let differing = (0..leaves.len())
+            .filter(|&leaf| !base[leaf].is_absent() && !theirs[leaf].is_absent() && differs(leaf, &theirs))
+            .collect();
+        Sides { base, ours, theirs, edited, differing }
+    }
+
+    fn is_indicator(&self, slot: Slot, leaf: usize) -> bool {
+        self.map(slot).version == Some(leaf) || self.map(slot).indicators.contains(&leaf)
+    }
+
+    fn policy(&self, slot: Slot) -> Consistency {
+        let map = self.map(slot);
+        let has_indicators = map.version.is_some() || !map.indicators.is_empty();
+        match self.consistency {
+            None | Some(Consistency::Indicators) if has_indicators => Consistency::Indicators,
+            None | Some(Consistency::Indicators) => Consistency::AllAttributes,
+            Some(policy) => policy,
+        }
+    }
+
+    /// Merges leaves that were just read. Those that were not read are `Absent`.
+    pub(crate) fn merge(&mut self, slot: Slot, theirs: Vec<Datum>) -> Result<Option<Conflict>> {
+        if self.envelope(slot).edit.is_none() && self.data(slot) == theirs {
+            return Ok(None);
+        }
+        let (sides, policy) = (self.sides(slot, theirs), self.policy(slot));
+        let removed = !self.envelope(slot).is_live();
+        let dirty = removed || sides.edited.contains(&true);
+        let moved_on = sides.differing.iter().any(|&leaf| self.is_indicator(slot, leaf));
+        let unverified = |leaf: usize| sides.edited[leaf] && sides.theirs[leaf].is_absent();
+        let inconsistent = match policy {
+            Consistency::AllAttributes => !sides.differing.is_empty(),
+            Consistency::Indicators => moved_on,
+            Consistency::Overlapping => {
+                sides.differing.iter().any(|&leaf| removed || sides.edited[leaf])
+                    || moved_on && (0..sides.base.len()).any(unverified)
+            }
+            Consistency::Unchecked => false,
+        };
+        if dirty && inconsistent {
+            return Ok(Some(self.conflict(slot, Some(sides))));
+        }
+        self.adopt(slot, sides, dirty && policy == Consistency::Unchecked).map(|()| None)
+    }
+
+    fn adopt(
+        &mut self,
+        slot: Slot,
+        Sides { mut base, theirs, edited, differing, .. }: Sides,
+        keeps_indicators: bool,
+    ) -> Result<()> {
+        let moved_on = !keeps_indicators && differing.iter().any(|&leaf| self.is_indicator(slot, leaf));
+        let mut leaves = Vec::new();
+        for (leaf, fresh) in theirs.into_iter().enumerate() {
+            let taken = match (base[leaf].is_absent(), fresh.is_absent()) {
+                (true, false) => true,
+                // A lazy value that is older than the version would pass that version's guard, so it is dropped.
+                (false, true) => moved_on && !edited[leaf] && self.map(slot).leaves[leaf].lazy.is_some(),
+                _ => differing.contains(&leaf) && !edited[leaf] && !(keeps_indicators && self.is_indicator(slot, leaf)),
+            };
+            if taken {
+                leaves.extend((!edited[leaf]).then(|| (leaf, fresh.clone())));
+                base[leaf] = fresh;
+            }
+        }
+        match self.journal.provisional || self.envelope(slot).journaled.is_some() {
+            true => self.replace_for_now(slot, leaves)?,
+            false => self.replace(slot, leaves)?,
+        }
+        if let Some(edit) = &mut self.envelope_mut(slot).edit {
+            edit.base = base;
+        }
+        self.rename(slot);
+        Ok(())
+    }
+
+    /// The row of a stored entity is not there any more.
+    pub(crate) fn vanished(&mut self, slot: Slot) -> Option<Conflict> {
+        let envelope = self.envelope(slot);
+        if envelope.is_live() && envelope.edit.is_some() && self.sides(slot, self.data(slot)).edited.contains(&true) {
+            return Some(self.conflict(slot, None));
+        }
+        if self.journal.provisional || self.envelope(slot).journaled.is_some() {
+            self.record(slot, |tracker| tracker.data(slot));
+            let envelope = self.envelope_mut(slot);
+            (envelope.stored, envelope.removal) = (false, envelope.removal.max(super::Removal::ByDatabase));
+        } else {
+            self.bury(slot);
+        }
+        None
+    }
+
+    /// The conflict that makes an entity's guard fail against a fresh row, or against none, if there is one.
+    pub(crate) fn failed_guard(&mut self, slot: Slot, theirs: Option<Vec<Datum>>) -> Option<Conflict> {
+        let (live, versioned) = (self.envelope(slot).is_live(), self.map(slot).version);
+        let present = theirs.is_some();
+        let sides = self.sides(slot, theirs.unwrap_or_else(|| self.data(slot)));
+        let guarded = |leaf: usize| match versioned {
+            Some(version) => leaf == version,
+            None => self.is_indicator(slot, leaf) || live && sides.edited[leaf],
+        };
+        let writes = if live { sides.edited.contains(&true) } else { (0..sides.base.len()).any(guarded) };
+        let fails = !present
+            || sides.differing.iter().any(|&leaf| guarded(leaf))
+            || versioned.is_some_and(|version| sides.ours[version] != sides.theirs[version]);
+        (writes && fails).then(|| self.conflict(slot, present.then_some(sides)))
+    }
+
+    fn conflict(&mut self, slot: Slot, sides: Option<Sides>) -> Conflict {
+        let map = self.map(slot);
+        let shown = |leaf: usize, datum: &Datum| match (datum, map.leaves[leaf].content) {
+            (Datum::Value(value), _) => value.clone(),
+            (Datum::Reference(reference), Content::Reference(id)) => {
+                let key = reference
+                    .key
+                    .clone()
+                    .or_else(|| self.key_of(reference, self.mapping.relation(id).parent).ok().flatten());
+                key.map_or(Value::Null, |key| if key.len() == 1 { key.part(0) } else { Value::Text(key.to_string()) })
+            }
+            (Datum::Elements(rows), _) => Value::Text(format!("{} elements", rows.len())),
+            _ => Value::Null,
+        };
+        let attribute = |sides: &Sides, leaf: usize| AttributeConflict {
+            name: map.leaves[leaf].name.clone(),
+            read: shown(leaf, &sides.base[leaf]),
+            ours: shown(leaf, &sides.ours[leaf]),
+            theirs: shown(leaf, &sides.theirs[leaf]),
+        };
+        Conflict {
+            entity: map.name(),
+            key: self.envelope(slot).key.as_ref().map(Key::values).unwrap_or_default(),
+            deleted: sides.is_none(),
+            attributes: sides
+                .iter()
+                .flat_map(|sides| sides.differing.iter().map(|&leaf| attribute(sides, leaf)))
+                .collect(),
+        }
+    }
+}
+
+impl Error {
+    pub(crate) fn of_conflicts(conflicts: Vec<Conflict>) -> Self {
+        let sentence = |conflict: &Conflict| {
+            let subject = format!("{} {}", conflict.entity, Key::new(conflict.key.clone()));
+            let names: Vec<String> =
+                conflict.attributes.iter().map(|attribute| format!("`{}`", attribute.name)).collect();
+            match (conflict.deleted, names.as_slice()) {
+                (true, _) => format!("{subject} was deleted by someone else."),
+                (false, []) => format!("{subject} was changed by someone else."),
+                (false, [name]) => {
+                    format!("{subject} was changed by someone else: {name} differs from the value read.")
+                }
+                (false, names) => {
+                    format!("{subject} was changed by someone else: {} differ from the values read.", names.join(", "))
+                }
+            }
+        };
+        let mut sentences: Vec<String> = conflicts.iter().take(SPELLED_OUT).map(sentence).collect();
+        sentences
+            .extend(conflicts.len().checked_sub(SPELLED_OUT + 1).map(|more| format!("So were {} more.", more + 1)));
+        Self::conflict(
+            format!(
+                "{} The edits are still pending: resolve the conflict or roll back, then commit again.",
+                sentences.join(" ")
+            ),
+            conflicts,
+        )
+    }
+}

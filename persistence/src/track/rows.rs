@@ -1,0 +1,225 @@
+//! Turns leaves into the cells of a row, and refuses those that no row can hold.
+
+use super::{Slot, Tracker};
+use crate::error::{Error, ErrorKind, Result};
+use crate::model::{Content, Datum, ForeignKey, Leaf, PRIMARY, RawRef, Schema, TableId};
+use crate::plan::Cell;
+use crate::value::Key;
+
+/// Whether the leaves are those that were read, or those that are to be written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Moment {
+    Stored,
+    Intended,
+}
+
+/// Fills one row.
+pub(super) struct RowBuilder<'a> {
+    tracker: &'a Tracker,
+    schema: &'a Schema,
+    table: TableId,
+    moment: Moment,
+    pub(super) cells: Vec<Cell>,
+    /// A value was rounded to fit its column.
+    pub(super) rounded: bool,
+}
+
+impl<'a> RowBuilder<'a> {
+    pub(super) fn new(tracker: &'a Tracker, schema: &'a Schema, table: TableId, moment: Moment) -> Self {
+        Self {
+            tracker,
+            schema,
+            table,
+            moment,
+            cells: vec![Cell::Unknown; schema.tables[table].columns.len()],
+            rounded: false,
+        }
+    }
+
+    /// Where attributes share a column, NULL gives way to a value and two values have to agree.
+    pub(super) fn put(&mut self, column: usize, mut cell: Cell) -> Result<()> {
+        let described = &self.schema.tables[self.table].columns[column];
+        if let Some(rounded) = cell.value().and_then(|value| described.storage.round(value)) {
+            (cell, self.rounded) = (Cell::Value(rounded), true);
+        }
+        match &self.cells[column] {
+            held if !held.is_definite() => self.cells[column] = cell,
+            held if cell.is_null() || *held == cell => {}
+            held => {
+                let show = |cell: &Cell| cell.value().map_or_else(|| "a new key".to_owned(), ToString::to_string);
+                let (name, held, other) = (&described.name, show(held), show(&cell));
+                return Err(Error::invalid_value(format!(
+                    "the attributes that share the column `{name}` disagree: one needs {held}, another {other}. Make them agree."
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn put_all(&mut self, columns: &[usize], cells: impl IntoIterator<Item = Cell>) -> Result<()> {
+        columns.iter().zip(cells).try_for_each(|(&column, cell)| self.put(column, cell))
+    }
+
+    pub(super) fn put_leaf(&mut self, leaf: &Leaf, datum: Datum) -> Result<()> {
+        match (leaf.content, datum) {
+            (Content::Column(column), Datum::Value(value)) => self.put(column, Cell::Value(value)),
+            (Content::Reference(id), Datum::Value(_)) => {
+                self.put_all(&self.schema.foreign_keys[id].columns, std::iter::repeat(Cell::NULL))
+            }
+            (Content::Reference(id), Datum::Reference(reference)) => {
+                let foreign_key = &self.schema.foreign_keys[id];
+                let cells = self
+                    .referenced(foreign_key, &reference)
+                    .map_err(|error| error.context(format!("`{}`", leaf.name)))?;
+                self.put_all(&foreign_key.columns, cells)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Puts all leaves of an entity or an element, and checks that what is required is there.
+    pub(super) fn put_leaves(&mut self, leaves: &[Leaf], data: Vec<Datum>) -> Result<()> {
+        let mut cleared = Vec::new();
+        for (leaf, _) in
+            leaves.iter().zip(&data).filter(|(_, datum)| datum.is_null() && self.moment == Moment::Intended)
+        {
+            if leaf.required && leaf.group.clone().is_none_or(|group| !data[group].iter().all(Datum::is_null)) {
+                let message = match leaf.content {
+                    Content::Reference(_) => format!(
+                        "`{}` is not set. Assign it a handle or `Ref::from_key(…)`, or remove the entity.",
+                        leaf.name
+                    ),
+                    _ => format!("`{}` has no value that its column can store.", leaf.name),
+                };
+                return Err(Error::new(ErrorKind::NotNullViolation, message));
+            }
+            cleared.extend(matches!(leaf.content, Content::Reference(_)).then_some(leaf));
+        }
+        leaves.iter().zip(data).try_for_each(|(leaf, datum)| self.put_leaf(leaf, datum))?;
+        let stays =
+            |leaf: &&Leaf| self.tracker.mapping.columns(leaf).iter().all(|&column| self.cells[column].is_definite());
+        cleared.into_iter().find(stays).map_or(Ok(()), |leaf| {
+            Err(Error::invalid_value(format!(
+                "`{}` is empty, but other attributes fill all of its columns. Set it too, or clear them.",
+                leaf.name
+            )))
+        })
+    }
+
+    /// The cells that a foreign key needs to point at the reference's target.
+    fn referenced(&self, foreign_key: &ForeignKey, reference: &RawRef) -> Result<Vec<Cell>> {
+        let carried = reference.key.as_ref().filter(|_| usize::from(reference.via) == foreign_key.key).map(cells_of);
+        // A stored primary key never changes, so there is no need to look at the target.
+        let is_final = reference.stored
+            && (self.moment == Moment::Stored || foreign_key.key == PRIMARY && reference.handle.is_none());
+        let target =
+            if is_final && carried.is_some() { None } else { self.tracker.resolve(foreign_key.target, reference)? };
+        let dangling = |what: String| {
+            Error::new(
+                ErrorKind::ForeignKeyViolation,
+                format!("it refers to {what}. Point it elsewhere, or remove this entity too."),
+            )
+        };
+        match (target, carried) {
+            (Some(slot), _) if !self.tracker.envelope(slot).is_mapped() => {
+                Err(dangling("an entity outside the model".to_owned()))
+            }
+            (Some(slot), carried) if self.moment == Moment::Intended && !self.tracker.envelope(slot).is_live() => {
+                let is_tolerated = |_: &Vec<Cell>| {
+                    reference.stored && (!foreign_key.constrained || self.tracker.successor(slot).is_some())
+                };
+                carried
+                    .filter(is_tolerated)
+                    .ok_or_else(|| dangling(format!("{}, which was removed", self.tracker.describe(slot))))
+            }
+            (Some(slot), _) => self.tracker.key_cells(self.schema, slot, foreign_key.key),
+            (None, Some(carried)) => Ok(carried),
+            (None, None) => {
+                let key = reference.key.as_ref().map(ToString::to_string).unwrap_or_default();
+                Err(dangling(format!("{} {key}, which does not exist", self.schema.tables[foreign_key.target].label)))
+            }
+        }
+    }
+}
+
+pub(super) fn cells_of(key: &Key) -> Vec<Cell> {
+    (0..key.len()).map(|index| Cell::Value(key.part(index))).collect()
+}
+
+pub(super) fn key_of<'c>(cells: impl IntoIterator<Item = &'c Cell>) -> Option<Key> {
+    let values = cells.into_iter().map(|cell| cell.value().filter(|value| !value.is_null()).cloned());
+    values.collect::<Option<Vec<_>>>().map(Key::new)
+}
+
+impl Tracker {
+    /// What an entity is going to hold in one of its unique keys.
+    pub(super) fn key_cells(&self, schema: &Schema, slot: Slot, key: usize) -> Result<Vec<Cell>> {
+        let envelope = self.envelope(slot);
+        match (&envelope.key, schema.tables[envelope.entity()].generated_key()) {
+            (Some(known), _) if key == PRIMARY => Ok(cells_of(known)),
+            (None, Some(_)) if key == PRIMARY => Ok(vec![Cell::Pending { table: envelope.entity() as u32, row: slot }]),
+            _ => self.assemble_key(schema, slot, key, Moment::Intended),
+        }
+    }
+
+    fn assemble_key(&self, schema: &Schema, slot: Slot, key: usize, moment: Moment) -> Result<Vec<Cell>> {
+        let (envelope, map) = (self.envelope(slot), self.map(slot));
+        let table = &schema.tables[envelope.entity()];
+        let (columns, mut row) = (&table.keys[key], RowBuilder::new(self, schema, envelope.entity(), moment));
+        for (index, leaf) in map.leaves.iter().enumerate() {
+            let in_key = if key == PRIMARY {
+                map.key_leaves.contains(&index)
+            } else {
+                self.mapping.columns(leaf).iter().any(|column| columns.contains(column))
+            };
+            if in_key {
+                let stored = envelope.base().filter(|_| moment == Moment::Stored).map(|base| base[index].clone());
+                row.put_leaf(leaf, stored.unwrap_or_else(|| self.leaf(slot, index)))?;
+            }
+        }
+        if !envelope.stored {
+            self.leave_to_database(schema, slot, &mut row.cells);
+        }
+        Ok(columns.iter().map(|&column| std::mem::replace(&mut row.cells[column], Cell::Unknown)).collect())
+    }
+
+    /// Marks the cells of a new row that the database fills.
+    pub(super) fn leave_to_database(&self, schema: &Schema, slot: Slot, cells: &mut [Cell]) {
+        let entity = self.envelope(slot).entity();
+        for (column, cell) in schema.tables[entity].columns.iter().zip(cells) {
+            let blank = column.blank.is_some() && cell.value() == column.blank.as_ref();
+            if column.generated && blank {
+                *cell = Cell::Pending { table: entity as u32, row: slot };
+            } else if blank || column.read_only || *cell == Cell::Unknown {
+                *cell = Cell::Default;
+            }
+        }
+    }
+
+    /// The value that an entity's fields give one of its unique keys, if every part is known.
+    pub(super) fn current_key(&self, slot: Slot, key: usize) -> Option<Key> {
+        let (map, table) = (self.map(slot), &self.mapping.schema.tables[self.envelope(slot).entity()]);
+        if let ([leaf], [column], PRIMARY) = (map.key_leaves.as_slice(), table.primary_key(), key)
+            && let Datum::Value(value) = self.leaf(slot, *leaf)
+        {
+            return (!value.is_null() && table.columns[*column].blank.as_ref() != Some(&value))
+                .then(|| Key::single(value));
+        }
+        key_of(&self.assemble_key(&self.mapping.schema, slot, key, Moment::Intended).ok()?)
+    }
+
+    /// The value that an entity's row has in one of its unique keys.
+    pub(crate) fn stored_key(&self, slot: Slot, key: usize) -> Option<Key> {
+        match self.envelope(slot) {
+            envelope if !envelope.stored => None,
+            envelope if key == PRIMARY => envelope.key.clone(),
+            _ => key_of(&self.assemble_key(&self.mapping.schema, slot, key, Moment::Stored).ok()?),
+        }
+    }
+
+    /// The new entity that takes over the primary key of a removed one.
+    pub(super) fn successor(&self, slot: Slot) -> Option<Slot> {
+        let envelope = self.envelope(slot);
+        self.find_where(envelope.entity(), envelope.key.as_ref()?, |other| other.is_live())
+    }
+}

@@ -1,0 +1,217 @@
+//! The public face, which coordinates the tracker, the planner and the driver.
+//!
+//! Every call that does I/O runs inside an [`Operation`](operation::Operation), which leaves the unit of work whole
+//! however the call ends: with a result, with an error, or by being dropped.
+
+mod commit;
+mod explain;
+mod fetch;
+mod flush;
+mod load;
+mod operation;
+mod query;
+mod session;
+
+use std::fmt;
+use std::ops::{Index, IndexMut};
+
+pub use commit::{CommitOutcome, CommitReport};
+pub use explain::{ExplainedBatch, Explanation};
+pub use query::{Find, Query};
+
+use crate::database::Database;
+use crate::error::{Conflict, Error, ErrorKind, Result};
+use crate::model::{Association, Attribute, Entity, Handle, Loadable, Many, Member, RawHandle};
+use crate::track::{Removal, Slot, Tracker};
+use crate::value::{Argument, Key};
+use commit::Progress;
+use operation::Operation;
+use session::Session;
+
+/// The entities of one piece of work, and the changes made to them.
+///
+/// It owns its entities and hands out [`Handle`]s. Read and write one as `uow[handle]`, then call
+/// [`commit`](Self::commit). Dropping it discards whatever is not committed.
+pub struct UnitOfWork {
+    tracker: Tracker,
+    session: Session,
+    progress: Progress,
+    /// The conflicts that the running operation has met, to be reported together at its end.
+    conflicts: Vec<Conflict>,
+    flushes_before_queries: bool,
+}
+
+impl UnitOfWork {
+    pub(crate) fn new(database: Database) -> Self {
+        Self {
+            tracker: Tracker::new(database.mapping().clone()),
+            session: Session::new(database),
+            progress: Progress::default(),
+            conflicts: Vec::new(),
+            flushes_before_queries: false,
+        }
+    }
+
+    /// Makes every query [`flush`](Self::flush) first, so that filters see the pending changes. Off by default.
+    #[must_use]
+    pub fn flush_before_queries(mut self, flush: bool) -> Self {
+        self.flushes_before_queries = flush;
+        self
+    }
+
+    /// Schedules an insert.
+    pub fn add<T: Entity>(&mut self, entity: T) -> Handle<T> {
+        let slot = self.tracker.add(T::descriptor(), Box::new(entity));
+        self.handle(slot)
+    }
+
+    /// Schedules a delete, or takes back an [`add`](Self::add). Cascades follow at the flush.
+    pub fn remove<T: Entity>(&mut self, handle: Handle<T>) {
+        match self.tracker.slot(handle.raw) {
+            Ok(slot) => self.tracker.remove(slot, Removal::Asked),
+            Err(error) => self.tracker.note_mistake(error.context(format!("Cannot remove {handle:?}"))),
+        }
+    }
+
+    /// Schedules a delete without loading the row. It is no error if there is no such row.
+    pub fn remove_by_key<T: Entity>(&mut self, key: impl Argument<T::Key>) {
+        match self.tracker.mapping.entity_of(T::descriptor()) {
+            Ok(entity) => self.tracker.remove_by_key(entity, Key::of(key), Removal::Asked),
+            Err(error) => self.tracker.note_mistake(error),
+        }
+    }
+
+    /// The entity, unless it was removed or the handle is not of this unit of work.
+    pub fn get<T: Entity>(&self, handle: Handle<T>) -> Option<&T> {
+        self.tracker.object(self.live_slot(handle.raw)?).downcast_ref()
+    }
+
+    /// Like [`get`](Self::get), to edit it.
+    pub fn get_mut<T: Entity>(&mut self, handle: Handle<T>) -> Option<&mut T> {
+        self.tracker.lend(self.live_slot(handle.raw)?).downcast_mut()
+    }
+
+    /// Follows an association without I/O, or gives [`NotLoaded`](ErrorKind::NotLoaded).
+    ///
+    /// The result is a `Handle` for a `Ref`, an `Option` for an optional `Ref` or a `One`, and a `Vec` for a `Many`.
+    pub fn related<T: Entity, F: Association>(
+        &self,
+        handle: Handle<T>,
+        association: Attribute<T, F>,
+    ) -> Result<F::Output> {
+        self.output(handle, association)
+    }
+
+    /// Loads an association or a `Lazy` field, unless it is loaded, and returns what [`related`](Self::related) does.
+    ///
+    /// It is loaded for all entities that arrived together with this one, so a loop costs one statement.
+    pub async fn load<T: Entity, F: Loadable>(
+        &mut self,
+        handle: Handle<T>,
+        attribute: Attribute<T, F>,
+    ) -> Result<F::Output> {
+        let slot = self.tracker.mapped_slot(handle.raw, T::descriptor())?;
+        let mut operation = Operation::start(self);
+        let result = operation.load_attribute(slot, attribute.path).await;
+        operation.finish(result).await?;
+        self.output(handle, attribute)
+    }
+
+    /// Adds `other` to a collection, loaded or not. In a one-to-many, that takes it from its former owner.
+    pub fn link<T: Entity, U: Entity>(
+        &mut self,
+        handle: Handle<T>,
+        collection: Attribute<T, Many<U>>,
+        other: Handle<U>,
+    ) -> Result<()> {
+        self.relate(handle, collection, other, true)
+    }
+
+    /// Takes `other` out of a collection, loaded or not. Nothing happens if it is not a member.
+    pub fn unlink<T: Entity, U: Entity>(
+        &mut self,
+        handle: Handle<T>,
+        collection: Attribute<T, Many<U>>,
+        other: Handle<U>,
+    ) -> Result<()> {
+        self.relate(handle, collection, other, false)
+    }
+
+    /// The data statements sent so far. Transaction control and reading the catalog do not count.
+    pub fn statements(&self) -> u64 {
+        self.session.statements
+    }
+
+    fn handle<T>(&self, slot: Slot) -> Handle<T> {
+        Handle::new(self.tracker.handle(slot))
+    }
+
+    fn live_slot(&self, handle: RawHandle) -> Option<Slot> {
+        self.tracker.slot(handle).ok().filter(|&slot| self.tracker.envelope(slot).is_live())
+    }
+
+    fn relate<T: Entity, U: Entity>(
+        &mut self,
+        handle: Handle<T>,
+        collection: Attribute<T, Many<U>>,
+        other: Handle<U>,
+        wanted: bool,
+    ) -> Result<()> {
+        let (owner, other) = (
+            self.tracker.mapped_slot(handle.raw, T::descriptor())?,
+            self.tracker.mapped_slot(other.raw, U::descriptor())?,
+        );
+        let member = self.tracker.map(owner).member(collection.path)?.clone();
+        self.tracker.relate(owner, &member, other, wanted)
+    }
+
+    fn output<T: Entity, F: Loadable>(&self, handle: Handle<T>, attribute: Attribute<T, F>) -> Result<F::Output> {
+        let slot = self.tracker.mapped_slot(handle.raw, T::descriptor())?;
+        let member = self.tracker.map(slot).member(attribute.path)?;
+        let members = self.tracker.related(slot, member)?.into_iter().map(|member| self.tracker.handle(member));
+        F::output(members.collect()).ok_or_else(|| self.unset(slot, member))
+    }
+
+    fn unset(&self, slot: Slot, member: &Member) -> Error {
+        Error::new(
+            ErrorKind::NotFound,
+            format!("{}: `{}` is not set.", self.tracker.describe(slot), member.descriptor.name),
+        )
+    }
+
+    #[track_caller]
+    fn slot_or_panic(&self, handle: RawHandle) -> Slot {
+        match self.tracker.slot(handle) {
+            Ok(slot) => slot,
+            Err(error) => panic!("{error}"),
+        }
+    }
+}
+
+/// A removed entity can still be read this way.
+///
+/// # Panics
+/// If the handle is of another unit of work. [`get`](UnitOfWork::get) gives `None` instead.
+impl<T: Entity> Index<Handle<T>> for UnitOfWork {
+    type Output = T;
+
+    #[track_caller]
+    fn index(&self, handle: Handle<T>) -> &T {
+        self.tracker.object(self.slot_or_panic(handle.raw)).downcast_ref().expect("a handle has the type of its entity")
+    }
+}
+
+/// The first such borrow after a commit takes the entity's snapshot.
+impl<T: Entity> IndexMut<Handle<T>> for UnitOfWork {
+    #[track_caller]
+    fn index_mut(&mut self, handle: Handle<T>) -> &mut T {
+        let slot = self.slot_or_panic(handle.raw);
+        self.tracker.lend(slot).downcast_mut().expect("a handle has the type of its entity")
+    }
+}
+
+impl fmt::Debug for UnitOfWork {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("UnitOfWork").field("statements", &self.statements()).finish_non_exhaustive()
+    }
+}

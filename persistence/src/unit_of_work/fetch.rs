@@ -1,0 +1,198 @@
+//! Runs one SELECT of entities: lays out its columns, decodes its rows, and hands them to the tracker.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::UnitOfWork;
+use crate::driver::Catalog;
+use crate::error::{Error, Result};
+use crate::model::{Content, Datum, EntityId, Leaf, Mapping, Place, RawRef, Reader, Row, TableId};
+use crate::query::Select;
+use crate::sql::{self, Context, Matching, Via};
+use crate::track::{Arrival, Slot, Tracker};
+use crate::value::{ColumnType, Key, SqlType, Value};
+
+/// Which columns a SELECT reads, and where each leaf finds its own.
+#[derive(Clone)]
+pub(super) struct Layout {
+    pub(super) mapping: Arc<Mapping>,
+    pub(super) table: TableId,
+    pub(super) columns: Vec<usize>,
+    pub(super) places: Vec<Place>,
+    key: Vec<(usize, SqlType)>,
+}
+
+impl Layout {
+    /// All leaves of an entity that are not lazy, and the lazy ones in `lazies`.
+    pub(super) fn of_entity(mapping: &Arc<Mapping>, entity: EntityId, lazies: &[usize]) -> Self {
+        let mut layout = Self::new(mapping, entity, &mapping.entities[entity].leaves, lazies);
+        layout.key = mapping.schema.tables[entity].primary_key().iter().map(|&column| layout.cell(column)).collect();
+        layout
+    }
+
+    pub(super) fn new(mapping: &Arc<Mapping>, table: TableId, leaves: &[Leaf], lazies: &[usize]) -> Self {
+        let mut layout =
+            Self { mapping: Arc::clone(mapping), table, columns: Vec::new(), places: Vec::new(), key: Vec::new() };
+        for (index, leaf) in leaves.iter().enumerate() {
+            let place = match leaf.content {
+                Content::Column(column) if leaf.lazy.is_none() || lazies.contains(&index) => {
+                    let (cell, ty) = layout.cell(column);
+                    Place::Value(cell, ty)
+                }
+                Content::Reference(id) => {
+                    let foreign_key = &mapping.schema.foreign_keys[id];
+                    Place::Reference {
+                        cells: foreign_key.columns.iter().map(|&column| layout.cell(column)).collect(),
+                        via: foreign_key.key as u16,
+                    }
+                }
+                _ => Place::Absent,
+            };
+            layout.places.push(place);
+        }
+        layout
+    }
+
+    /// The cell that holds a column, which is added if need be.
+    pub(super) fn cell(&mut self, column: usize) -> (usize, SqlType) {
+        let cell = self.columns.iter().position(|&known| known == column).unwrap_or_else(|| {
+            self.columns.push(column);
+            self.columns.len() - 1
+        });
+        (cell, self.mapping.schema.tables[self.table].columns[column].ty)
+    }
+
+    pub(super) fn decode(&self, row: &mut dyn Row) -> Result<Arrival> {
+        let map = &self.mapping.entities[self.table];
+        let key = row.key(&self.key).and_then(|key| key.ok_or_else(|| Error::invalid_value("it is NULL")));
+        let key = key.map_err(|error| error.context(format!("The key of a row of {}", map.name())))?;
+        let mut reader = Reader::of_row(row, &self.places, &map.leaves);
+        let mut read = || {
+            let object = (map.descriptor.read)(&mut reader)?;
+            let hidden = (map.hidden < map.leaves.len())
+                .then(|| std::iter::from_fn(|| reader.datum().transpose()).collect::<Result<Box<[Datum]>>>());
+            Ok((object, hidden.transpose()?))
+        };
+        match read() {
+            Ok((object, hidden)) => Ok(Arrival { key, object, hidden }),
+            Err(error) => Err(misfit(error, format!("{} {key}", map.name()), reader.last_leaf())),
+        }
+    }
+}
+
+pub(super) fn misfit(error: Error, row: String, leaf: Option<&Leaf>) -> Error {
+    let name = leaf.map(|leaf| leaf.name.as_str()).unwrap_or_default();
+    error.context(format!("{row}: `{name}` cannot be read")).advice("Change the field's type, or correct the row.")
+}
+
+/// Runs `build` with what the text of a query depends on.
+pub(super) fn with_context<T>(tracker: &Tracker, catalog: &Catalog, build: impl FnOnce(Context<'_>) -> T) -> T {
+    let key_of = |reference: &RawRef, entity: EntityId| tracker.key_of(reference, entity);
+    build(Context {
+        engine: catalog.dialect.engine,
+        mapping: &tracker.mapping,
+        schema: &catalog.schema,
+        key_of: &key_of,
+    })
+}
+
+impl UnitOfWork {
+    /// The entities that a query finds, apart from the removed ones.
+    pub(super) async fn fetch(&mut self, entity: EntityId, lazies: &[usize], select: &Select) -> Result<Vec<Slot>> {
+        let (catalog, layout) =
+            (self.session.catalog().await?, Layout::of_entity(&self.tracker.mapping, entity, lazies));
+        let removed = self.tracker.removed_keys(entity);
+        let statement = with_context(&self.tracker, &catalog, |context| {
+            context.select(entity, &layout.columns, select, None, &removed)
+        })?;
+        let (_, arrivals) = self.session.collect(statement, move |row| layout.decode(row)).await?;
+        self.tracker.arrive(entity, arrivals, &mut self.conflicts)
+    }
+
+    /// The rows that belong to `keys`, each with the position of its key.
+    pub(super) async fn read_matching<T: Send + 'static>(
+        &mut self,
+        layout: Layout,
+        select: &Select,
+        (via, keys): (Via<'_>, &[Key]),
+        decode: fn(&Layout, &mut dyn Row) -> Result<T>,
+    ) -> Result<Vec<(usize, T)>> {
+        let (catalog, mut found, mut start) = (self.session.catalog().await?, Vec::new(), 0);
+        let size = |key: &&Key| if let Key::Parts(parts) = key { parts.iter().map(Value::wire_size).sum() } else { 40 };
+        let lengths: Vec<usize> = sql::chunks(keys.iter().collect(), catalog.dialect.batch_bytes, usize::MAX, size)
+            .iter()
+            .map(Vec::len)
+            .collect();
+        for length in lengths {
+            let (keys, layout) = (&keys[start..start + length], layout.clone());
+            let (statement, echo) = with_context(&self.tracker, &catalog, |context| {
+                (
+                    context.select(layout.table, &layout.columns, select, Some(Matching { via, keys }), &[]),
+                    via.echo(context, layout.table),
+                )
+            });
+            let first = layout.columns.len();
+            let echo: Option<Vec<(usize, SqlType)>> = echo.map(|types| (first..).zip(types).collect());
+            let positions: HashMap<Key, usize> =
+                keys.iter().cloned().zip(start..).filter(|_| length > 1 && echo.is_some()).collect();
+            let owner = move |row: &mut dyn Row| match &echo {
+                _ if length == 1 => Ok(Some(start)),
+                Some(cells) => Ok(row.key(cells)?.and_then(|key| positions.get(&key).copied())),
+                None => Ok(Some(start + u32::from_value(row.get(first)?)? as usize - 1)),
+            };
+            let (_, rows) =
+                self.session.collect(statement?, move |row| Ok((owner(row)?, decode(&layout, row)?))).await?;
+            found.extend(rows.into_iter().filter_map(|(owner, item)| Some((owner?, item))));
+            start += length;
+        }
+        Ok(found)
+    }
+
+    /// The entities that belong to `keys`, each with the position of its key.
+    pub(super) async fn fetch_matching(
+        &mut self,
+        entity: EntityId,
+        lazies: &[usize],
+        select: &Select,
+        matching: (Via<'_>, &[Key]),
+    ) -> Result<Vec<(usize, Slot)>> {
+        let layout = Layout::of_entity(&self.tracker.mapping, entity, lazies);
+        let (owners, arrivals): (Vec<usize>, Vec<Arrival>) =
+            self.read_matching(layout, select, matching, Layout::decode).await?.into_iter().unzip();
+        Ok(owners.into_iter().zip(self.tracker.arrive(entity, arrivals, &mut self.conflicts)?).collect())
+    }
+
+    /// The entity for each value of a unique key, if there is one.
+    pub(super) async fn fetch_by_key(
+        &mut self,
+        entity: EntityId,
+        via: u16,
+        keys: &[Key],
+        lazies: &[usize],
+    ) -> Result<Vec<Option<Slot>>> {
+        let mapping = Arc::clone(&self.tracker.mapping);
+        let (select, columns) =
+            (Select::new(mapping.entities[entity].descriptor), &mapping.schema.tables[entity].keys[usize::from(via)]);
+        let mut slots = vec![None; keys.len()];
+        for (position, slot) in self.fetch_matching(entity, lazies, &select, (Via::Columns(columns), keys)).await? {
+            slots[position] = Some(slot);
+            self.tracker.note_answer(entity, via, &keys[position], Some(slot));
+        }
+        Ok(slots)
+    }
+
+    /// Reads the rows of stored entities again. Those that are not there any more are reported or dropped.
+    pub(super) async fn refetch(&mut self, entity: EntityId, slots: &[Slot], lazies: &[usize]) -> Result<()> {
+        let (slots, keys): (Vec<Slot>, Vec<Key>) =
+            slots.iter().filter_map(|&slot| Some((slot, self.tracker.stored_key(slot, 0)?))).unzip();
+        for (slot, found) in slots.into_iter().zip(self.fetch_by_key(entity, 0, &keys, lazies).await?) {
+            if found != Some(slot) {
+                self.conflicts.extend(self.tracker.vanished(slot));
+                // The key of a stub may be another spelling of a row's own.
+                found.into_iter().for_each(|found| self.tracker.remove(found, crate::track::Removal::Asked));
+            }
+        }
+        Ok(())
+    }
+}

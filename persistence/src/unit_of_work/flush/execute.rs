@@ -1,0 +1,307 @@
+//! Writes a plan, batch by batch.
+//!
+//! Nothing here changes an entity. The results are handed over at the end, so a failure leaves nothing to undo.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+
+use super::{Prepared, Session, keys, parking, values_of};
+use crate::error::{Error, ErrorKind, Result};
+use crate::model::{Table, TableId};
+use crate::plan::{Batch, Cell, Change, Kind, Stage};
+use crate::sql::{self, Engine, Write};
+use crate::value::Value;
+
+pub(super) enum Failure {
+    Error(Error),
+    /// Someone else changed the rows of these changes.
+    Stale(Vec<u32>),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Error(error)
+    }
+}
+
+/// The values that the plan had only placeholders for.
+#[derive(Default)]
+pub(super) struct Written {
+    pub(super) keys: HashMap<u32, Value>,
+    parked: Vec<Value>,
+    /// A change, a column, and the value that the database gave it.
+    supplied: Vec<(u32, usize, Value)>,
+    /// The deletes of entities that found no row.
+    pub(super) absent: u64,
+}
+
+struct Execution<'a> {
+    session: &'a mut Session,
+    prepared: &'a Prepared,
+    engine: Engine,
+    written: Written,
+    /// The changes whose supplied columns no statement has returned, and those columns.
+    unread: BTreeMap<TableId, (Vec<u32>, Vec<usize>)>,
+}
+
+pub(super) async fn run(session: &mut Session, prepared: &Prepared) -> Result<Written, Failure> {
+    let (plan, engine) = (&prepared.plan, prepared.catalog.dialect.engine);
+    let parked = parking::choose(session, prepared).await?;
+    let written = Written { keys: keys::reserve(session, prepared).await?, parked, ..Written::default() };
+    if plan.defers {
+        session.control(engine.defer_checks()).await?;
+    }
+    let mut execution = Execution { session, prepared, engine, written, unread: BTreeMap::new() };
+    for batches in plan.batches.chunk_by(|one, next| one.knot.is_some() && one.knot == next.knot) {
+        match batches {
+            [batch] if batch.knot.is_none() => execution.batch(batch).await?,
+            _ => execution.knot(batches).await?,
+        }
+    }
+    execution.read_back().await?;
+    Ok(execution.written)
+}
+
+impl Written {
+    fn resolve(&self, cell: &Cell) -> Option<Value> {
+        match cell {
+            Cell::Value(value) => Some(value.clone()),
+            Cell::Pending { row, .. } => self.keys.get(row).cloned(),
+            Cell::Parked(number) => self.parked.get(*number as usize).cloned(),
+            Cell::Unknown | Cell::Default => None,
+        }
+    }
+
+    fn key_of(&self, table: &Table, change: &Change) -> Vec<Value> {
+        table.primary_key().iter().map(|&column| self.resolve(&change.row()[column]).unwrap_or_default()).collect()
+    }
+
+    /// Gives each change its final row.
+    pub(super) fn complete(self, changes: &mut [Change]) {
+        for cell in
+            changes.iter_mut().flat_map(|change| change.new.iter_mut().flatten()).filter(|cell| cell.is_pending())
+        {
+            *cell = self.resolve(cell).map_or(Cell::Unknown, Cell::Value);
+        }
+        for (change, column, value) in self.supplied {
+            changes[change as usize].new.iter_mut().for_each(|row| row[column] = Cell::Value(value.clone()));
+        }
+    }
+}
+
+impl<'a> Execution<'a> {
+    fn writes(&self, batch: &Batch) -> Result<Vec<Write<'a>>> {
+        let prepared = self.prepared;
+        sql::writes(&prepared.catalog.dialect, prepared.problem(), &prepared.plan, batch, &|cell| {
+            self.written.resolve(cell)
+        })
+    }
+
+    fn change(&self, write: &Write<'_>, row: usize) -> &'a Change {
+        &self.prepared.set.changes[write.steps[row].change as usize]
+    }
+
+    async fn batch(&mut self, batch: &Batch) -> Result<(), Failure> {
+        for write in self.writes(batch)? {
+            let affected = self.write(batch, &write).await.map_err(|error| self.blame(error, batch, &write))?;
+            let missed = (write.rows.len() as u64).saturating_sub(affected);
+            if missed > 0 && write.is_strict() {
+                self.second_look(batch, &write, missed as usize).await?;
+            } else if batch.kind == Kind::Delete && self.prepared.is_entity(batch.table) {
+                self.written.absent += missed;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns how many rows it found.
+    async fn write(&mut self, batch: &Batch, write: &Write<'_>) -> Result<u64> {
+        let (table, engine, generated) = (write.table, self.engine, write.generated_key());
+        let counts = generated.is_some_and(|key| table.columns[key].storage.counts);
+        if generated.is_some() && !counts && engine == Engine::MySql {
+            return Err(Error::new(
+                ErrorKind::Unsupported,
+                "MySQL reports only keys that are AUTO_INCREMENT. Assign the key instead.",
+            ));
+        }
+        if !write.can_return(engine) {
+            self.read_later(batch, write);
+        }
+        let returning = write.returning(engine);
+        let supplied = returning.get(table.primary_key().len()..).unwrap_or_default();
+        let (done, mut rows) =
+            self.session.collect(write.statement(engine, &returning), values_of(table, &returning, 0)).await?;
+
+        if let Some(key) = generated {
+            // `RETURNING` promises no order, but the rows were numbered in the order in which they were sent.
+            rows.sort_by(|left, right| {
+                if counts && engine != Engine::Sqlite { left[0].order(&right[0]) } else { std::cmp::Ordering::Equal }
+            });
+            let step = self.prepared.catalog.dialect.key_step;
+            let keys: Vec<Value> = match engine {
+                _ if !returning.is_empty() => rows.iter().map(|row| row[0].clone()).collect(),
+                Engine::Sqlite => done.keys.iter().copied().map(Value::Int).collect(),
+                _ => done
+                    .keys
+                    .first()
+                    .iter()
+                    .flat_map(|&first| (0..done.affected.cast_signed()).map(move |row| Value::Int(first + row * step)))
+                    .collect(),
+            };
+            if keys.len() != write.rows.len() || keys.iter().any(Value::is_null) {
+                return Err(Error::new(
+                    ErrorKind::Database,
+                    "the database generated no key. Make the column generate one, or drop `generated`.",
+                ));
+            }
+            for (row, value) in keys.into_iter().enumerate() {
+                table.columns[key].read(value.as_ref())?;
+                if let Cell::Pending { row, .. } = self.change(write, row).row()[key] {
+                    self.written.keys.insert(row, value);
+                }
+            }
+        }
+        if !supplied.is_empty() {
+            let changes: HashMap<Vec<Value>, u32> = (0..write.rows.len())
+                .map(|row| (self.written.key_of(table, self.change(write, row)), write.steps[row].change))
+                .collect();
+            for mut row in rows {
+                let values = row.split_off(table.primary_key().len());
+                changes.get(&row).into_iter().for_each(|&change| self.supply(change, supplied, values.clone()));
+            }
+        }
+        Ok(done.affected)
+    }
+
+    fn read_later(&mut self, batch: &Batch, write: &Write<'_>) {
+        let supplied = write.supplied();
+        if !supplied.is_empty() {
+            let (changes, columns) = self.unread.entry(batch.table).or_default();
+            changes.extend(write.steps.iter().map(|step| step.change));
+            columns.extend(supplied.into_iter().filter(|column| !columns.contains(column)).collect::<Vec<usize>>());
+        }
+    }
+
+    fn supply(&mut self, change: u32, columns: &[usize], values: Vec<Value>) {
+        self.written.supplied.extend(columns.iter().zip(values).map(|(&column, value)| (change, column, value)));
+    }
+
+    async fn read_back(&mut self) -> Result<()> {
+        for (table, (changes, columns)) in std::mem::take(&mut self.unread) {
+            let table = &self.prepared.catalog.schema.tables[table];
+            let keys = changes
+                .iter()
+                .map(|&change| self.written.key_of(table, &self.prepared.set.changes[change as usize]))
+                .collect();
+            for (position, values) in self.session.look_up(table, table.primary_key(), keys, &columns, false).await? {
+                self.supply(changes[position], &columns, values);
+            }
+        }
+        Ok(())
+    }
+
+    /// Locks the rows of a write, and reads `columns` of each that is there.
+    async fn current(&mut self, write: &Write<'_>, columns: &[usize]) -> Result<HashMap<usize, Vec<Value>>> {
+        let keys = write.rows.iter().map(|row| row[..write.key.len()].iter().flatten().cloned().collect()).collect();
+        Ok(self.session.look_up(write.table, &write.key, keys, columns, true).await?.into_iter().collect())
+    }
+
+    /// A guard also fails where the column holds the old value in another form, such as JSON with other spacing. So
+    /// the rows are locked and compared as their fields would hold them, and those that are unchanged are written.
+    async fn second_look(&mut self, batch: &Batch, write: &Write<'_>, missed: usize) -> Result<(), Failure> {
+        let current = self.current(write, &[write.set.as_slice(), &write.guard].concat()).await?;
+        let holds = |row: usize, part: std::ops::Range<usize>| {
+            let expected = &write.rows[row][write.key.len()..][part.clone()];
+            current.get(&row).is_some_and(|stored| agrees(write, part.start, expected, &stored[part]))
+        };
+        let (set, all) = (write.set.len(), write.set.len() + write.guard.len());
+        let unwritten = |row: usize| holds(row, set..all) && (batch.kind == Kind::Delete || !holds(row, 0..set));
+        let retry = write.unguarded(unwritten);
+        if retry.rows.len() == missed
+            && self.write(batch, &retry).await.map_err(|error| self.blame(error, batch, &retry))? == missed as u64
+        {
+            return Ok(());
+        }
+        let written =
+            |row: usize| if batch.kind == Kind::Delete { !current.contains_key(&row) } else { holds(row, 0..set) };
+        let mut stale: Vec<usize> = (0..write.rows.len()).filter(|&row| !written(row) && !unwritten(row)).collect();
+        if stale.is_empty() {
+            stale.extend(0..write.rows.len());
+        }
+        Err(Failure::Stale(stale.into_iter().map(|row| write.steps[row].change).collect()))
+    }
+
+    /// Inside a knot the counts of rows say nothing, so the guards are checked beforehand, under a lock.
+    async fn knot(&mut self, batches: &[Batch]) -> Result<(), Failure> {
+        let mut writes = Vec::new();
+        for batch in batches {
+            for write in self.writes(batch)? {
+                if write.is_strict() {
+                    let (current, start) =
+                        (self.current(&write, &write.guard).await?, write.key.len() + write.set.len());
+                    let is_stale = |&row: &usize| {
+                        !current
+                            .get(&row)
+                            .is_some_and(|stored| agrees(&write, write.set.len(), &write.rows[row][start..], stored))
+                    };
+                    let stale: Vec<u32> =
+                        (0..write.rows.len()).filter(is_stale).map(|row| write.steps[row].change).collect();
+                    if !stale.is_empty() {
+                        return Err(Failure::Stale(stale));
+                    }
+                }
+                self.read_later(batch, &write);
+                writes.push(write.unguarded(|_| true));
+            }
+        }
+        let statements = match self.engine {
+            Engine::Postgres if !writes.is_empty() => vec![sql::fuse(&writes)],
+            _ => writes.iter().map(|write| write.statement(self.engine, &[])).collect(),
+        };
+        for statement in statements {
+            self.session.execute(statement).await.map_err(|error| self.blame(error, &batches[0], &writes[0]))?;
+        }
+        Ok(())
+    }
+
+    /// Says which rows an error of the database is about.
+    fn blame(&self, error: Error, batch: &Batch, write: &Write<'_>) -> Error {
+        let first = self.change(write, 0).describe(&self.prepared.catalog.schema);
+        let rows = if write.rows.len() == 1 {
+            first
+        } else {
+            format!("one of {} rows of {}", write.rows.len(), write.table.label)
+        };
+        let error = error.context(format!("Cannot {} {rows}", batch.kind.verb()));
+        let columns = write.table.column_names(&write.set);
+        match (error.kind(), batch.stage) {
+            (ErrorKind::CheckViolation | ErrorKind::InvalidValue, Stage::Park) => error.advice(format!(
+                "The rejected value is a temporary one, which {columns} needs while unique values change places. Declare one that \
+                 passes with `#[column(park = \"…\")]`."
+            )),
+            (ErrorKind::CheckViolation, Stage::Release) => error.advice(format!(
+                "The rejected value is a temporary NULL, which {columns} needs to break a cycle. For a unique column, declare a \
+                 value that passes with `#[column(park = \"…\")]`."
+            )),
+            _ => error,
+        }
+    }
+}
+
+impl Prepared {
+    /// Entities have the first tables.
+    fn is_entity(&self, table: TableId) -> bool {
+        table < self.entities
+    }
+}
+
+/// Whether `stored` has the `expected` values of a write's set and guarded columns, from the one at `first`.
+fn agrees(write: &Write<'_>, first: usize, expected: &[Option<Value>], stored: &[Value]) -> bool {
+    let columns = write.set.iter().chain(&write.guard).skip(first).map(|&column| &write.table.columns[column]);
+    columns.zip(expected.iter().zip(stored)).all(|(column, (expected, stored))| {
+        expected
+            .as_ref()
+            .is_none_or(|expected| column.read(expected.as_ref()).is_ok_and(|expected| expected == *stored))
+    })
+}

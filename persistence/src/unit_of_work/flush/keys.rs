@@ -1,0 +1,97 @@
+//! Reserves generated keys before the first write, where the plan needs them early.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+
+use super::{Prepared, Session};
+use crate::error::{Error, Result};
+use crate::model::{Table, TableId};
+use crate::plan::{Cell, Kind};
+use crate::sql::{Engine, probe};
+use crate::value::{ColumnType, SqlType, Value};
+
+/// The inserts of one table whose key is generated.
+#[derive(Default)]
+struct Inserts {
+    pending: Vec<u32>,
+    /// The largest key that was given, and whether one is written after a generated one, which could take it.
+    largest_given: Option<i64>,
+    contested: bool,
+}
+
+/// The key of each new row that gets one in advance.
+pub(super) async fn reserve(session: &mut Session, prepared: &Prepared) -> Result<HashMap<u32, Value>> {
+    let mut keys = HashMap::default();
+    for (id, inserts) in inserts(prepared).into_iter().filter(|(_, inserts)| !inserts.pending.is_empty()) {
+        let table = &prepared.catalog.schema.tables[id];
+        let Some(key) = table.generated_key() else { continue };
+        if table.columns[key].ty == SqlType::Uuid {
+            keys.extend(inserts.pending.iter().map(|&row| (row, Value::Uuid(new_uuid()))));
+        } else if table.columns[key].storage.counts && (inserts.contested || prepared.plan.drawn.contains(&id)) {
+            let drawn = draw(session, prepared.catalog.dialect.engine, table, key, &inserts).await?;
+            for (&row, value) in inserts.pending.iter().zip(drawn) {
+                keys.insert(
+                    row,
+                    table.columns[key]
+                        .read(Value::Int(value).as_ref())
+                        .map_err(|error| error.context(format!("A new key of {}", table.label)))?,
+                );
+            }
+        }
+    }
+    Ok(keys)
+}
+
+fn inserts(prepared: &Prepared) -> BTreeMap<TableId, Inserts> {
+    let mut tables: BTreeMap<TableId, Inserts> = BTreeMap::new();
+    for batch in prepared.plan.batches.iter().filter(|batch| batch.kind == Kind::Insert) {
+        let Some(key) = prepared.catalog.schema.tables[batch.table].generated_key() else { continue };
+        let inserts = tables.entry(batch.table).or_default();
+        let follows_generated = !inserts.pending.is_empty();
+        for step in prepared.plan.steps(batch) {
+            match prepared.set.changes[step.change as usize].row()[key] {
+                Cell::Pending { row, .. } => inserts.pending.push(row),
+                Cell::Value(Value::Int(given)) => {
+                    inserts.largest_given = inserts.largest_given.max(Some(given));
+                    inserts.contested |= follows_generated;
+                }
+                _ => {}
+            }
+        }
+    }
+    tables
+}
+
+async fn draw(session: &mut Session, engine: Engine, table: &Table, key: usize, inserts: &Inserts) -> Result<Vec<i64>> {
+    let count = inserts.pending.len();
+    if let (Engine::Postgres, Some(sequence)) = (engine, &table.columns[key].storage.sequence) {
+        let statement = probe::draw_keys(table, sequence, count, inserts.largest_given);
+        return Ok(session.collect(statement, |row| i64::from_value(row.get(0)?)).await?.1);
+    }
+    // SQLite has one writer, which is this one.
+    let (_, stored) =
+        session.collect(probe::largest_key(engine, table, key), |row| Option::<i64>::from_value(row.get(0)?)).await?;
+    let stored = stored.into_iter().max().flatten().unwrap_or(0);
+    // MySQL cannot reserve keys, so it is left to generate them unless they could run into the given ones.
+    if engine.is_mysql() && inserts.largest_given <= Some(stored) {
+        return Ok(Vec::new());
+    }
+    let floor = stored.max(inserts.largest_given.unwrap_or(0));
+    let last = floor
+        .checked_add(count as i64)
+        .ok_or_else(|| Error::invalid_value(format!("{} has run out of keys.", table.label)))?;
+    Ok((floor + 1..=last).collect())
+}
+
+/// Version 7 rises with time, which keeps an index compact.
+#[cfg(feature = "uuid")]
+fn new_uuid() -> [u8; 16] {
+    uuid::Uuid::now_v7().into_bytes()
+}
+
+/// Version 4, for an application's own UUID type.
+#[cfg(not(feature = "uuid"))]
+fn new_uuid() -> [u8; 16] {
+    (fastrand::u128(..) & !(0xf << 76 | 0x3 << 62) | 0x4 << 76 | 0x2 << 62).to_be_bytes()
+}

@@ -1,0 +1,228 @@
+//! Loads one attribute for many entities, in one statement.
+
+use std::sync::Arc;
+
+use indexmap::IndexSet;
+
+use super::UnitOfWork;
+use super::fetch::{Layout, misfit};
+use crate::error::Result;
+use crate::model::{
+    Content, Datum, ElementsId, EntityId, ForeignKeyId, Member, PRIMARY, Path, RawRef, Reader, Role, Row,
+};
+use crate::query::Select;
+use crate::sql::Via;
+use crate::track::{Collection, Slot};
+use crate::value::{ColumnType, Key};
+
+impl UnitOfWork {
+    pub(super) async fn load_attribute(&mut self, slot: Slot, path: Path) -> Result<()> {
+        let (mapping, entity) = (Arc::clone(&self.tracker.mapping), self.tracker.envelope(slot).entity());
+        let member = mapping.entities[entity].member(path)?;
+        if self.has_loaded(slot, member) {
+            return Ok(());
+        }
+        let cohort = self.tracker.cohort(slot);
+        let Some(target) = mapping.target(&member.role) else {
+            return self.load_lazies(entity, &cohort, &member.leaves.clone().collect::<Vec<usize>>()).await;
+        };
+        self.load_association(&cohort, member, &[], &Select::new(mapping.entities[target].descriptor), false)
+            .await
+            .map(drop)
+    }
+
+    fn has_loaded(&self, slot: Slot, member: &Member) -> bool {
+        match (Collection::of(&member.role), &member.role) {
+            (Some(collection), _) => self.tracker.is_complete(slot, collection),
+            (None, Role::Reference(_)) => self.tracker.related(slot, member).is_ok(),
+            _ => member.leaves.clone().all(|leaf| !self.tracker.leaf(slot, leaf).is_absent()),
+        }
+    }
+
+    /// Loads an association for those of `owners` that lack it, or for all if `afresh`. Returns where it leads.
+    pub(super) async fn load_association(
+        &mut self,
+        owners: &[Slot],
+        member: &Member,
+        lazies: &[usize],
+        select: &Select,
+        afresh: bool,
+    ) -> Result<Vec<Slot>> {
+        let reached: IndexSet<Slot> = match (Collection::of(&member.role), &member.role) {
+            (Some(collection), _) => {
+                let lacking: Vec<Slot> = owners
+                    .iter()
+                    .copied()
+                    .filter(|&owner| afresh || !self.tracker.is_complete(owner, collection))
+                    .collect();
+                self.load_members(collection, &lacking, lazies, select).await?;
+                owners.iter().flat_map(|&owner| self.tracker.related(owner, member).unwrap_or_default()).collect()
+            }
+            (None, &Role::Reference(foreign_key)) => {
+                let references = owners
+                    .iter()
+                    .filter_map(|&owner| self.tracker.leaf(owner, member.leaves.start).reference().cloned());
+                self.load_targets(foreign_key, references.collect(), lazies, afresh).await?
+            }
+            _ => IndexSet::new(),
+        };
+        let reached = Vec::from_iter(reached);
+        self.tracker.enlist(&reached);
+        Ok(reached)
+    }
+
+    pub(super) async fn load_targets(
+        &mut self,
+        foreign_key: ForeignKeyId,
+        references: Vec<RawRef>,
+        lazies: &[usize],
+        afresh: bool,
+    ) -> Result<IndexSet<Slot>> {
+        let target = self.tracker.mapping.schema.foreign_keys[foreign_key].target;
+        let mut wanted: indexmap::IndexMap<u16, IndexSet<Key>> = indexmap::IndexMap::new();
+        for reference in &references {
+            let name = match self.tracker.resolve(target, reference)? {
+                Some(slot) => self
+                    .tracker
+                    .stored_key(slot, PRIMARY)
+                    .filter(|_| afresh && self.tracker.envelope(slot).is_live())
+                    .map(|key| (0, key)),
+                None => reference.key.clone().map(|key| (reference.via, key)),
+            };
+            name.into_iter().for_each(|(via, key)| _ = wanted.entry(via).or_default().insert(key));
+        }
+        for (via, keys) in wanted {
+            self.load_rows(target, via, &Vec::from_iter(keys), lazies).await?;
+        }
+        let found = references.iter().filter_map(|reference| self.tracker.resolve(target, reference).ok().flatten());
+        Ok(found.filter(|&slot| self.tracker.envelope(slot).is_live()).collect())
+    }
+
+    /// Loads the targets of references, and remembers which do not exist.
+    pub(super) async fn load_rows(&mut self, entity: EntityId, via: u16, keys: &[Key], lazies: &[usize]) -> Result<()> {
+        let found = self.fetch_by_key(entity, via, keys, lazies).await?;
+        keys.iter()
+            .zip(found)
+            .filter(|(_, slot)| slot.is_none())
+            .for_each(|(key, _)| self.tracker.note_answer(entity, via, key, None));
+        Ok(())
+    }
+
+    pub(super) async fn load_members(
+        &mut self,
+        collection: Collection,
+        owners: &[Slot],
+        lazies: &[usize],
+        select: &Select,
+    ) -> Result<()> {
+        let mapping = Arc::clone(&self.tracker.mapping);
+        let (via, key) = match collection {
+            Collection::Inverse(id) => {
+                (Via::Columns(&mapping.schema.foreign_keys[id].columns), mapping.schema.foreign_keys[id].key)
+            }
+            Collection::Linked(link, side) => (Via::Link(link, side), PRIMARY),
+        };
+        let (positions, keys): (Vec<usize>, Vec<Key>) = owners
+            .iter()
+            .enumerate()
+            .filter_map(|(at, &owner)| Some((at, self.tracker.stored_key(owner, key)?)))
+            .unzip();
+        let (target, mut members) = (mapping.entity_of(select.entity)?, vec![Vec::new(); owners.len()]);
+        for (position, member) in self.fetch_matching(target, lazies, select, (via, &keys)).await? {
+            members[positions[position]].push(member);
+        }
+        let mut strays = Vec::new();
+        for (&owner, members) in owners.iter().zip(members) {
+            strays.extend(self.tracker.fill(
+                owner,
+                collection,
+                &members,
+                !select.filter.is_true(),
+                !select.order.is_empty(),
+            ));
+        }
+        // Someone else has moved or deleted these.
+        self.refetch(target, &strays, &[]).await
+    }
+
+    /// Loads lazy leaves for those of `slots` that lack one.
+    pub(super) async fn load_lazies(&mut self, entity: EntityId, slots: &[Slot], leaves: &[usize]) -> Result<()> {
+        let mapping = Arc::clone(&self.tracker.mapping);
+        let (all, lacking) = (&mapping.entities[entity].leaves, |unit: &Self, leaves: &[usize]| -> Vec<Slot> {
+            slots
+                .iter()
+                .copied()
+                .filter(|&slot| leaves.iter().any(|&leaf| unit.tracker.leaf(slot, leaf).is_absent()))
+                .collect()
+        });
+        let columns = mapping.entities[entity].lazy_groups(leaves);
+        self.refetch(entity, &lacking(self, &columns), &columns).await?;
+        for &leaf in leaves {
+            if let Content::Elements(id) = all[leaf].content {
+                self.load_elements(id, leaf, &lacking(self, &[leaf])).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn load_elements(&mut self, id: ElementsId, leaf: usize, owners: &[Slot]) -> Result<()> {
+        let mapping = Arc::clone(&self.tracker.mapping);
+        let (map, owner) = (&mapping.elements[id], &mapping.schema.foreign_keys[mapping.elements[id].owner]);
+        let (owners, keys): (Vec<Slot>, Vec<Key>) =
+            owners.iter().filter_map(|&slot| Some((slot, self.tracker.stored_key(slot, PRIMARY)?))).unzip();
+        let mut layout = Layout::new(&mapping, map.table, &map.leaves, &[]);
+        layout.cell(map.position.unwrap_or(owner.columns[0]));
+        let select = Select::new(mapping.entities[owner.target].descriptor);
+        let mut rows =
+            self.read_matching(layout, &select, (Via::Columns(&owner.columns), &keys), Layout::element).await?;
+        rows.sort_by_key(|&(owner, (position, _))| (owner, position));
+
+        // An entity is a member or a key by its handle, so those are loaded with the collection.
+        for (index, leaf) in map.leaves.iter().enumerate() {
+            let Content::Reference(foreign_key) = leaf.content else { continue };
+            let references = rows.iter().filter_map(|(_, (_, row))| row[index].reference().cloned());
+            let targets = self.load_targets(foreign_key, references.collect(), &[], false).await?;
+            self.tracker.enlist(&Vec::from_iter(targets));
+            for (_, (_, row)) in &mut rows {
+                if let Datum::Reference(reference) = &mut row[index] {
+                    let target = self.tracker.resolve(mapping.schema.foreign_keys[foreign_key].target, reference)?;
+                    reference.handle =
+                        target.filter(|&slot| !self.tracker.envelope(slot).stub).map(|slot| self.tracker.handle(slot));
+                }
+            }
+        }
+        let mut rows = rows.into_iter().peekable();
+        for (position, &slot) in owners.iter().enumerate() {
+            let mut elements: Vec<Vec<Datum>> =
+                std::iter::from_fn(|| rows.next_if(|(owner, _)| *owner == position)).map(|(_, (_, row))| row).collect();
+            if map.position.is_none() {
+                Datum::sort(&mut elements);
+            }
+            let mut fresh = vec![Datum::Absent; self.tracker.map(slot).leaves.len()];
+            fresh[leaf] = Datum::Elements(elements);
+            self.conflicts.extend(self.tracker.merge(slot, fresh)?);
+        }
+        Ok(())
+    }
+}
+
+impl Layout {
+    /// The position of an element, if it is in a list, and its leaves.
+    fn element(&self, row: &mut dyn Row) -> Result<(i64, Vec<Datum>)> {
+        let table = &self.mapping.schema.tables[self.table];
+        let Some(map) = self.mapping.elements.iter().find(|map| map.table == self.table) else {
+            return Ok((0, Vec::new()));
+        };
+        let cell = map.position.and_then(|position| self.columns.iter().position(|&column| column == position));
+        let position = cell.map_or(Ok(0), |cell| i64::from_value(row.get(cell)?))?;
+        let mut reader = Reader::of_row(row, &self.places, &map.leaves);
+        let mut read = |leaf: &crate::model::Leaf| match leaf.content {
+            Content::Column(column) => table.columns[column].read(reader.value()?).map(Datum::Value),
+            _ => Ok(reader.datum()?.unwrap_or(Datum::NULL)),
+        };
+        let leaves = map.leaves.iter().map(|leaf| {
+            read(leaf).map_err(|error| misfit(error, format!("An element of {}", table.label), Some(leaf)))
+        });
+        Ok((position, leaves.collect::<Result<_>>()?))
+    }
+}

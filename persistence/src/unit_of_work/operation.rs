@@ -1,0 +1,69 @@
+//! The frame around each call that does I/O.
+
+use std::ops::{Deref, DerefMut};
+
+use super::UnitOfWork;
+use crate::error::{Error, Result};
+
+/// Borrows the unit of work for one call. If the call's future is dropped, so is the transaction, and what that had
+/// written is pending again.
+pub(super) struct Operation<'u> {
+    unit: &'u mut UnitOfWork,
+    finished: bool,
+}
+
+impl<'u> Operation<'u> {
+    pub(super) fn start(unit: &'u mut UnitOfWork) -> Self {
+        unit.tracker.settle();
+        Self { unit, finished: false }
+    }
+
+    pub(super) async fn finish<T>(mut self, result: Result<T>) -> Result<T> {
+        if self.session.failed && self.session.in_transaction() {
+            self.abort().await;
+        }
+        self.session.release();
+        self.finished = true;
+        let conflicts = std::mem::take(&mut self.conflicts);
+        result.and_then(|value| if conflicts.is_empty() { Ok(value) } else { Err(Error::of_conflicts(conflicts)) })
+    }
+}
+
+impl UnitOfWork {
+    /// Rolls back the transaction, and makes all that it wrote pending again.
+    pub(super) async fn abort(&mut self) {
+        self.forget_transaction();
+        self.session.roll_back().await;
+    }
+
+    fn forget_transaction(&mut self) {
+        if !self.progress.in_doubt {
+            self.tracker.revert();
+            self.progress = super::Progress::default();
+        }
+    }
+}
+
+impl Drop for Operation<'_> {
+    fn drop(&mut self) {
+        if !self.finished {
+            self.session.disconnect();
+            self.conflicts.clear();
+            self.forget_transaction();
+        }
+    }
+}
+
+impl Deref for Operation<'_> {
+    type Target = UnitOfWork;
+
+    fn deref(&self) -> &UnitOfWork {
+        self.unit
+    }
+}
+
+impl DerefMut for Operation<'_> {
+    fn deref_mut(&mut self) -> &mut UnitOfWork {
+        self.unit
+    }
+}

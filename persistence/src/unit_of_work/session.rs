@@ -1,0 +1,118 @@
+//! The connection of a unit of work, which it holds only during a call or a transaction.
+
+use std::sync::Arc;
+
+use crate::database::Database;
+use crate::driver::{Catalog, Connection, Done};
+use crate::error::{Error, ErrorKind, Result};
+use crate::model::Row;
+use crate::sql::Statement;
+
+pub(super) struct Session {
+    pub(super) database: Database,
+    connection: Option<Connection>,
+    /// The catalog that the running operation uses.
+    catalog: Option<Arc<Catalog>>,
+    pub(super) statements: u64,
+    /// The database refused a statement. PostgreSQL then refuses the rest of the transaction too, so every engine
+    /// rolls back.
+    pub(super) failed: bool,
+}
+
+impl Session {
+    pub(super) fn new(database: Database) -> Self {
+        Self { database, connection: None, catalog: None, statements: 0, failed: false }
+    }
+
+    pub(super) async fn connection(&mut self) -> Result<&mut Connection> {
+        let connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => self.database.acquire().await?,
+        };
+        Ok(self.connection.insert(connection))
+    }
+
+    pub(super) async fn catalog(&mut self) -> Result<Arc<Catalog>> {
+        let catalog = match self.catalog.clone().or_else(|| self.database.known_catalog()) {
+            Some(catalog) => catalog,
+            None => {
+                let database = self.database.clone();
+                let read = database.read_catalog(self.connection().await?).await;
+                self.check(read)?
+            }
+        };
+        Ok(self.catalog.insert(catalog).clone())
+    }
+
+    pub(super) fn in_transaction(&self) -> bool {
+        self.connection.as_ref().is_some_and(Connection::in_transaction)
+    }
+
+    pub(super) async fn begin(&mut self) -> Result<()> {
+        if self.in_transaction() {
+            return Ok(());
+        }
+        let connection = self.connection().await?;
+        let begun = connection.begin(connection.engine.begin()).await;
+        self.check(begun)
+    }
+
+    pub(super) async fn control(&mut self, text: &str) -> Result<()> {
+        let sent = self.connection().await?.control(text).await;
+        self.check(sent)
+    }
+
+    pub(super) async fn execute(&mut self, statement: Statement) -> Result<Done> {
+        Ok(self.collect(statement, |_| Ok(())).await?.0)
+    }
+
+    pub(super) async fn collect<T, F>(&mut self, statement: Statement, decode: F) -> Result<(Done, Vec<T>)>
+    where
+        T: Send + 'static,
+        F: FnMut(&mut dyn Row) -> Result<T> + Send + 'static,
+    {
+        self.connection().await?;
+        self.statements += 1;
+        let collected = self.connection().await?.collect(statement, decode).await;
+        self.check(collected)
+    }
+
+    fn check<T>(&mut self, result: Result<T>) -> Result<T> {
+        result.inspect_err(|error: &Error| {
+            self.failed |= error.code().is_some() || error.kind() == ErrorKind::Connection;
+            // These are what a table that was altered since the catalog was read leads to.
+            if error.code().is_some()
+                && matches!(error.kind(), ErrorKind::Database | ErrorKind::InvalidValue | ErrorKind::CheckViolation)
+            {
+                self.database.forget_catalog();
+            }
+        })
+    }
+
+    pub(super) async fn commit(&mut self) -> Result<()> {
+        match &mut self.connection {
+            Some(connection) if connection.in_transaction() => connection.end("COMMIT").await,
+            _ => Ok(()),
+        }
+    }
+
+    /// If even the rollback fails, the connection is closed, which has the same effect.
+    pub(super) async fn roll_back(&mut self) {
+        if let Some(mut connection) = self.disconnect().filter(Connection::in_transaction) {
+            let _ = connection.end("ROLLBACK").await;
+        }
+    }
+
+    pub(super) fn disconnect(&mut self) -> Option<Connection> {
+        (self.catalog, self.failed) = (None, false);
+        self.connection.take()
+    }
+
+    /// Gives the connection back, unless a transaction needs it.
+    pub(super) fn release(&mut self) {
+        self.catalog = None;
+        if !self.in_transaction() {
+            self.disconnect();
+        }
+    }
+}

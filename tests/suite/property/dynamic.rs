@@ -1,0 +1,158 @@
+//! Entities whose descriptors are made at run time, in place of the macro's.
+
+use std::any::TypeId;
+use std::cell::RefCell;
+
+use envelope_orm::__private::{AttributeDescriptor, Datum, Descriptor, Field, Object, Reader, Shape, blank, kind};
+use envelope_orm::{Argument, KeyType, Result, Value};
+
+use super::schema::{KeyKind, Schema};
+use crate::support::*;
+
+/// The positions of the leaves. The references follow, then the key, then the many-to-many.
+pub const UID: usize = 0;
+pub const CODE: usize = 1;
+pub const NAME: usize = 2;
+pub const REFERENCES: usize = 4;
+
+thread_local! {
+    static DESCRIPTORS: RefCell<Vec<&'static Descriptor>> = const { RefCell::new(Vec::new()) };
+}
+
+/// A row of table `N`.
+pub struct Dynamic<const N: usize>(pub Vec<Datum>);
+
+pub struct AnyKey(pub Vec<Value>);
+
+/// Runs `$body` with `$name` as the entity of a table whose number is known only at run time.
+macro_rules! with_entity {
+    ($table:expr, $name:ident => $body:expr) => {
+        with_entity!(@cases $table, $name, $body, 0 1 2 3)
+    };
+    (@cases $table:expr, $name:ident, $body:expr, $($number:literal)*) => {
+        match $table {
+            $($number => {
+                type $name = $crate::property::dynamic::Dynamic<$number>;
+                $body
+            })*
+            other => panic!("there is no table {other}"),
+        }
+    };
+}
+pub(super) use with_entity;
+
+impl KeyType for AnyKey {
+    fn from_values(values: &mut std::slice::Iter<'_, Value>) -> Result<Self> {
+        Ok(Self(values.cloned().collect()))
+    }
+}
+
+impl Argument<AnyKey> for AnyKey {
+    fn push_values(self, values: &mut Vec<Value>) {
+        values.extend(self.0);
+    }
+}
+
+impl<const N: usize> Entity for Dynamic<N> {
+    type Key = AnyKey;
+
+    fn descriptor() -> &'static Descriptor {
+        DESCRIPTORS.with_borrow(|descriptors| descriptors[N])
+    }
+}
+
+impl<const N: usize> Object for Dynamic<N> {
+    fn write(&self, attribute: usize, out: &mut Vec<Datum>) {
+        out.extend(self.0.get(attribute).cloned());
+    }
+
+    fn assign(&mut self, attribute: usize, reader: &mut Reader<'_>) -> Result<()> {
+        self.0[attribute] = reader.datum()?.unwrap();
+        Ok(())
+    }
+}
+
+impl<const N: usize> Dynamic<N> {
+    fn read(reader: &mut Reader<'_>) -> Result<Box<dyn Object>> {
+        Ok(Box::new(Self(std::iter::from_fn(|| reader.datum().transpose()).collect::<Result<_>>()?)))
+    }
+}
+
+pub fn leaf<T: Entity>(reference: Ref<T>) -> Datum {
+    let mut out = Vec::new();
+    Field::<kind::Reference>::write(&reference, &mut out);
+    out.remove(0)
+}
+
+fn column<T: ColumnType>() -> Shape {
+    <T as Field<kind::Column>>::shape()
+}
+
+fn named(stem: &str, columns: &[&str]) -> &'static [&'static str] {
+    columns.iter().map(|column| &*format!("{stem}_{column}").leak()).collect::<Vec<_>>().leak()
+}
+
+pub fn model(schema: &Schema) -> Model {
+    DESCRIPTORS.set((0..schema.0.len()).map(|table| &*Box::leak(Box::new(describe(schema, table)))).collect());
+    (0..schema.0.len()).fold(Model::new(), |model, table| with_entity!(table, T => model.with::<T>()))
+}
+
+fn describe(schema: &Schema, index: usize) -> Descriptor {
+    let (table, name): (_, &str) = (&schema.0[index], format!("T{index}").leak());
+    let field = |field: &'static str, shape: fn() -> Shape| AttributeDescriptor::new(name, field, shape);
+    let mut attributes = vec![
+        field("uid", column::<i64>),
+        AttributeDescriptor {
+            unique: table.unique_code,
+            ..field("code", if table.nullable_code { column::<Option<i16>> } else { column::<i16> })
+        },
+        AttributeDescriptor { unique: table.unique_name, length: Some(2), ..field("name", column::<String>) },
+        AttributeDescriptor { version: table.versioned, ..field("version", column::<i32>) },
+    ];
+    for (reference, stem) in table.references.iter().zip(["r0", "r1"]) {
+        let shape = with_entity!(reference.target, T => match reference.nullable {
+            true => <Option<Ref<T>> as Field<kind::Reference>>::shape as fn() -> Shape,
+            false => <Ref<T> as Field<kind::Reference>>::shape,
+        });
+        attributes.push(AttributeDescriptor {
+            columns: named(stem, schema.referenced(reference)),
+            references: if reference.by_code { &["code"] } else { &[] },
+            unique: reference.one_to_one,
+            constraint: reference.constrained,
+            deferrable: reference.deferrable,
+            on_delete: reference.on_delete,
+            ..field(stem, shape)
+        });
+    }
+    let generated = table.key == KeyKind::Generated;
+    attributes.extend(schema.key_columns(index).iter().map(|part| AttributeDescriptor {
+        id: true,
+        generated,
+        blank: generated.then_some(blank::<i64>),
+        ..field(part, if table.key == KeyKind::Text { column::<String> } else { column::<i64> })
+    }));
+    attributes.extend(table.link.map(|target| AttributeDescriptor {
+        linked: true,
+        table: Some(format!("l{index}").leak()),
+        columns: named("a", schema.key_columns(index)),
+        target_columns: named("b", schema.key_columns(target)),
+        ..field("links", with_entity!(target, T => <Many<T> as Field<kind::Many>>::shape))
+    }));
+    let (type_id, read) = with_entity!(index, T => (TypeId::of::<T>(), T::read as fn(&mut Reader<'_>) -> _));
+    let uniques: &[&[&str]] = match (table.unique_pair, table.references.is_empty()) {
+        (false, _) => &[],
+        (true, true) => &[&["code", "name"]],
+        (true, false) => &[&["r0", "name"]],
+    };
+    Descriptor {
+        name,
+        type_id,
+        table: None,
+        schema: None,
+        naming: None,
+        attributes: attributes.leak(),
+        uniques,
+        indexes: &[],
+        read,
+    }
+}
