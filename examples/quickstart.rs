@@ -11,6 +11,7 @@ pub struct Author {
     pub name: String,
     #[version]
     pub version: i32,
+    pub biography: Lazy<Option<String>>,
     #[one_to_many(mapped_by = author, cascade, orphan_removal)]
     pub books: Many<Book>,
 }
@@ -39,8 +40,9 @@ async fn main() -> envelope_orm::Result<()> {
     println!("{:?}", uow[book]);
 
     let mut uow = db.unit_of_work();
-    let author = uow.query::<Author>().filter(Author::NAME.eq("Austen")).one().await?;
-    for book in uow.load(author, Author::BOOKS).await? {
+    let author =
+        uow.query::<Author>().filter(Author::NAME.eq("Austen")).load_graph(graph!(Author { books })).one().await?;
+    for book in uow.related(author, Author::BOOKS)? {
         uow[book].title.push_str(", annotated");
     }
     let report = uow.commit().await?;

@@ -21,7 +21,10 @@ pub(crate) fn expand(item: &DeriveInput) -> Result<TokenStream> {
     };
     let ident = &item.ident;
     let (parameters, arguments, bounds) = item.generics.split_for_impl();
-    Ok(quote!(impl #parameters ::envelope_orm::ColumnType for #ident #arguments #bounds { #body }))
+    Ok(quote! {
+        impl #parameters ::envelope_orm::ColumnType for #ident #arguments #bounds { #body }
+        impl #parameters ::envelope_orm::Scalar for #ident #arguments #bounds { type Plain = Self; }
+    })
 }
 
 fn newtype(fields: &Fields) -> TokenStream {

@@ -20,12 +20,23 @@ pub(crate) fn entity(entity: &Struct) -> TokenStream {
         quote!(::envelope_orm::Naming::#variant)
     }));
     let (uniques, indexes) = (lists(&entity.uniques), lists(&entity.indexes));
+    let consistency = optional(entity.consistency.map(|variant| {
+        let variant = Ident::new(variant, Span::call_site());
+        quote!(::envelope_orm::Consistency::#variant)
+    }));
+    let graphs = entity
+        .graphs
+        .iter()
+        .map(|(name, tree)| (name.to_string(), tree.to_string()))
+        .map(|(name, text)| quote!((#name, #text)));
+    let graph_checks = entity.graphs.iter().map(|(_, tree)| tree.check(ident));
     let positions: Vec<usize> = (0..entity.fields.len()).collect();
     let idents = entity.fields.iter().map(|field| &field.ident);
     let (writes, reads) = (entity.fields.iter().map(field::write), entity.fields.iter().map(field::read));
 
     quote! {
         #constants
+        #(const _: () = { #graph_checks };)*
 
         impl ::envelope_orm::Entity for #ident {
             type Key = #key;
@@ -40,6 +51,12 @@ pub(crate) fn entity(entity: &Struct) -> TokenStream {
                     attributes: #attributes,
                     uniques: #uniques,
                     indexes: #indexes,
+                    graphs: &[#(#graphs),*],
+                    consistency: #consistency,
+                    default: || {
+                        use ::envelope_orm::__private::DefaultProbe as _;
+                        (&&::envelope_orm::__private::Probe::<#ident>(::core::marker::PhantomData)).default_object()
+                    },
                     read: |reader| ::core::result::Result::Ok(::std::boxed::Box::new(#construct)),
                 };
                 &DESCRIPTOR

@@ -5,6 +5,7 @@
 
 mod column_type;
 mod expand;
+mod graph;
 mod parse;
 
 use proc_macro::TokenStream;
@@ -39,6 +40,15 @@ pub fn embeddable(options: TokenStream, item: TokenStream) -> TokenStream {
 pub fn column_type(item: TokenStream) -> TokenStream {
     let item = parse_macro_input!(item as DeriveInput);
     column_type::expand(&item).unwrap_or_else(syn::Error::into_compile_error).into()
+}
+
+/// A `Graph` that is checked at compile time: `graph!(Author { name, books { title } })`.
+///
+/// Braces hold the subgraph of an association, an embeddable or the elements of a collection. Brackets hold that of a
+/// map's keys: `stock[name] { quantity }`.
+#[proc_macro]
+pub fn graph(input: TokenStream) -> TokenStream {
+    parse_macro_input!(input as graph::Literal).expand().into()
 }
 
 /// The struct is kept after a mistake, so that its uses do not add errors of their own.

@@ -9,6 +9,7 @@ use syn::ext::IdentExt;
 use syn::parse::Parser;
 use syn::{Data, DeriveInput, Error, Fields, Ident, LitStr, Result};
 
+use crate::graph::Tree;
 pub(crate) use field::{Field, Kind};
 use naming::Naming;
 
@@ -23,6 +24,9 @@ pub(crate) struct Struct {
     pub(crate) naming: Option<Naming>,
     pub(crate) uniques: Vec<Vec<LitStr>>,
     pub(crate) indexes: Vec<Vec<LitStr>>,
+    pub(crate) graphs: Vec<(Ident, Tree)>,
+    /// The variant of the library's `Consistency`.
+    pub(crate) consistency: Option<&'static str>,
 }
 
 impl Struct {
@@ -35,11 +39,20 @@ impl Struct {
                 "rename_all" => entity.naming = Some(Naming::parse(&options::text(&meta)?)?),
                 "unique" => entity.uniques.push(options::list(&meta)?),
                 "index" => entity.indexes.push(options::list(&meta)?),
+                "graph" => {
+                    let content;
+                    syn::parenthesized!(content in meta.input);
+                    entity.graphs.push((content.parse()?, Tree::braced(&content)?));
+                }
+                "consistency" => {
+                    let choice = options::choice(&meta, &["all_attributes", "indicators", "overlapping", "unchecked"])?;
+                    entity.consistency = Some(["AllAttributes", "Indicators", "Overlapping", "Unchecked"][choice]);
+                }
                 _ => {
                     return Err(options::unknown(
                         &meta,
                         "entity",
-                        &["table", "schema", "rename_all", "unique", "index"],
+                        &["table", "schema", "rename_all", "unique", "index", "graph", "consistency"],
                     ));
                 }
             }
@@ -88,7 +101,18 @@ impl Struct {
         };
         errors.into_iter().reduce(combine).map_or(Ok(()), Err)?;
         let (ident, uniques, indexes) = (item.ident.clone(), Vec::new(), Vec::new());
-        Ok(Self { ident, fields, skipped, table: None, schema: None, naming: None, uniques, indexes })
+        Ok(Self {
+            ident,
+            fields,
+            skipped,
+            table: None,
+            schema: None,
+            naming: None,
+            uniques,
+            indexes,
+            graphs: Vec::new(),
+            consistency: None,
+        })
     }
 
     pub(crate) fn name(&self) -> String {

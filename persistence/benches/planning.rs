@@ -8,8 +8,10 @@ use envelope_orm::__private::Scenario;
 
 const ROUNDS: usize = 15;
 
+type Build = fn(usize) -> Scenario;
+
 fn main() {
-    let shapes: [(&str, fn(usize) -> Scenario); 4] = [
+    let shapes: [(&str, Build); 4] = [
         ("wide graph", Scenario::wide),
         ("single chain", Scenario::chain),
         ("many small cycles", Scenario::small_cycles),

@@ -1,7 +1,11 @@
 //! A pool of connections together with a model.
 
+mod transact;
+
 use std::fmt;
 use std::sync::{Arc, PoisonError, RwLock};
+
+pub use transact::Retry;
 
 use crate::driver::{AdoptablePool, Catalog, Connection, Pool};
 use crate::error::Result;
@@ -77,7 +81,7 @@ impl Database {
         self.0.pool.acquire(self.known_catalog().map(|catalog| catalog.dialect.engine)).await
     }
 
-    /// The catalog, unless a table was missing from it and may have been created since.
+    /// A catalog from which a table was missing is not kept, since the table may be created at any time.
     pub(crate) fn known_catalog(&self) -> Option<Arc<Catalog>> {
         self.0.catalog.read().unwrap_or_else(PoisonError::into_inner).clone()
     }

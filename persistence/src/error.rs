@@ -54,6 +54,11 @@ pub enum ErrorKind {
     Timeout,
     /// The commit may or may not have happened.
     CommitOutcomeUnknown,
+    /// A transaction ended early that held something which cannot be written again from the entities: a lock, raw
+    /// SQL, a bulk write, a savepoint or reads under an isolation level.
+    TransactionLost,
+    /// The application's own error, made by [`Error::application`].
+    Application,
     /// Any other error of the database.
     Database,
 }
@@ -105,6 +110,19 @@ impl Error {
     /// An [`InvalidValue`](ErrorKind::InvalidValue) error, for implementations of [`ColumnType`](crate::ColumnType).
     pub fn invalid_value(message: impl fmt::Display) -> Self {
         Self::new(ErrorKind::InvalidValue, message.to_string())
+    }
+
+    /// Wraps an error of the application, to return it from [`transact`](crate::Database::transact). It is the
+    /// [`source`](StdError::source) of the result.
+    pub fn application(error: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
+        let source = error.into();
+        let mut error = Self::new(ErrorKind::Application, source.to_string());
+        error.0.source = Some(source);
+        error
+    }
+
+    pub(crate) fn invalid_input(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::InvalidInput, message)
     }
 
     pub(crate) fn invalid_operation(message: impl Into<String>) -> Self {

@@ -43,6 +43,10 @@ mod model;
 
 mod query;
 
+mod graph;
+
+mod detached;
+
 mod track;
 
 mod plan;
@@ -60,25 +64,38 @@ mod unit_of_work;
 #[path = "private.rs"]
 pub mod __private;
 
-pub use envelope_orm_derive::{ColumnType, embeddable, entity};
+pub use envelope_orm_derive::{ColumnType, embeddable, entity, graph};
+/// The version of sea-query whose expressions [`Filter::raw`] and [`Expr::raw`] take.
+pub use sea_query;
 /// The version of sqlx whose pools [`Database::from_pool`] adopts.
 pub use sqlx;
 
-pub use database::Database;
+pub use database::{Database, Retry};
+pub use detached::{Detachable, DetachableElements, Detached};
 pub use driver::AdoptablePool;
 pub use error::{AttributeConflict, Conflict, Error, ErrorKind, Result};
-pub use model::{Association, Attribute, Embeddable, Entity, Handle, Lazy, Loadable, Many, Model, Naming, One, Ref};
-pub use query::{Comparable, Expr, Filter, Nested, Operand, Order, Text};
-pub use track::Consistency;
-pub use unit_of_work::{CommitOutcome, CommitReport, ExplainedBatch, Explanation, Find, Query, UnitOfWork};
+pub use graph::{Graph, KeySubgraph, Subgraph};
+pub use model::{
+    Association, Attribute, Consistency, Embeddable, Entity, Handle, Lazy, Loadable, Many, Model, Naming, One, Ref,
+};
+pub use query::{
+    Comparable, Cursor, Expr, Filter, FromRow, Lock, Nested, Numeric, Operand, Order, Page, Parameter, Projection,
+    Selectable, Subquery, Text,
+};
+pub use sql::Isolation;
+pub use track::{Passivated, Resolution};
+pub use unit_of_work::{
+    CommitOutcome, CommitReport, ExplainedBatch, Explanation, Find, NamedQuery, Query, RawSql, Savepoint, UnitOfWork,
+    Upsert, source,
+};
 #[cfg(feature = "json")]
 pub use value::Json;
-pub use value::{Argument, ColumnType, KeyType, SqlType, Value, ValueRef};
+pub use value::{Argument, ColumnType, KeyType, Scalar, SqlType, Value, ValueRef};
 
 /// What most programs need: `use envelope_orm::prelude::*;`.
 pub mod prelude {
     pub use crate::{
-        ColumnType, CommitReport, Database, Entity, ErrorKind, Filter, Handle, Lazy, Many, Model, One, Ref, UnitOfWork,
-        embeddable, entity, model,
+        ColumnType, CommitReport, Database, Detached, Entity, ErrorKind, Filter, Graph, Handle, Lazy, Lock, Many,
+        Model, One, Passivated, Ref, UnitOfWork, embeddable, entity, graph, model,
     };
 }

@@ -21,8 +21,10 @@ use heck::{ToKebabCase, ToLowerCamelCase, ToShoutySnakeCase, ToSnakeCase, ToUppe
 pub use association::{Association, Loadable, Many, One};
 pub use attribute::Attribute;
 pub(crate) use attribute::Path;
+pub(crate) use descriptor::unknown_attribute;
 pub use descriptor::{
-    AttributeDescriptor, Collection, Descriptor, Embeddable, EmbeddableDescriptor, Entity, Object, OnDelete, Shape,
+    AttributeDescriptor, Collection, Consistency, Descriptor, Embeddable, EmbeddableDescriptor, Entity, Object,
+    OnDelete, Shape,
 };
 pub use field::{Datum, Field, kind};
 pub use handle::{Handle, RawHandle};

@@ -11,6 +11,32 @@ pub fn blank<T: ColumnType + Default>() -> Value {
     T::default().to_value()
 }
 
+/// Finds out whether `T` has a `Default`: the method of `&Probe<T>` is preferred wherever it applies.
+pub struct Probe<T>(pub std::marker::PhantomData<T>);
+
+pub trait DefaultProbe {
+    fn default_object(&self) -> Option<Box<dyn Object>> {
+        None
+    }
+}
+
+impl<T> DefaultProbe for Probe<T> {}
+
+impl<T: Object + Default> DefaultProbe for &Probe<T> {
+    fn default_object(&self) -> Option<Box<dyn Object>> {
+        Some(Box::new(T::default()))
+    }
+}
+
+/// `graph!` names the fields of a subgraph on what these return, in code that never runs.
+pub fn inside<F: crate::Subgraph>(_: &F) -> Option<&F::Inner> {
+    None
+}
+
+pub fn inside_keys<F: crate::KeySubgraph>(_: &F) -> Option<&F::Inner> {
+    None
+}
+
 pub const fn is_counter<T: ColumnType>() -> bool {
     T::SQL_TYPE.is_integer() && !T::NULLABLE
 }
@@ -21,7 +47,7 @@ pub fn push_values<T: crate::Embeddable>(embeddable: &T, values: &mut Vec<Value>
     values.extend(data.into_iter().map(|datum| if let Datum::Value(value) = datum { value } else { Value::Null }));
 }
 
-/// Lets an embeddable be a key, and a step of a path.
+/// Lets an embeddable be a key, a subgraph and a step of a path.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __embeddable_key {
@@ -46,6 +72,10 @@ macro_rules! __embeddable_key {
             fn push_values(self, values: &mut ::std::vec::Vec<$crate::Value>) {
                 $crate::__private::push_values(self, values);
             }
+        }
+
+        impl $crate::Subgraph for $embeddable {
+            type Inner = Self;
         }
 
         impl $crate::Nested for $embeddable {

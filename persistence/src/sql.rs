@@ -5,8 +5,11 @@
 //! the number of parameters applies.
 
 mod batch;
+mod bulk;
+mod computed;
 mod condition;
 mod dialect;
+mod order;
 pub(crate) mod probe;
 mod rows;
 mod scope;
@@ -14,7 +17,8 @@ mod select;
 mod text;
 mod write;
 
-pub(crate) use batch::writes;
+pub(crate) use batch::{upserts, writes};
+pub use dialect::Isolation;
 pub(crate) use dialect::{Dialect, Engine};
 pub(crate) use rows::chunks;
 pub(crate) use scope::Context;

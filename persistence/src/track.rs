@@ -8,14 +8,18 @@ mod cascade;
 mod changes;
 mod collections;
 mod envelope;
+mod evict;
 mod identity;
 mod journal;
 mod links;
 mod merge;
+mod passive;
 mod references;
+mod resolve;
 mod rows;
 
 use std::any::Any;
+use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -28,14 +32,17 @@ pub(crate) use collections::Collection;
 pub(crate) use envelope::{Edit, Envelope, Removal, Slot};
 pub(crate) use journal::Tally;
 pub(crate) use merge::Arrival;
-pub use merge::Consistency;
+pub use passive::Passivated;
+pub use resolve::Resolution;
 
 use crate::error::{Error, Result};
-use crate::model::{Datum, Descriptor, EntityId, EntityMap, ForeignKeyId, Mapping, Object, RawHandle, RawRef};
+use crate::model::{
+    Consistency, Datum, Descriptor, EntityId, EntityMap, ForeignKeyId, Mapping, Object, RawHandle, RawRef,
+};
 use crate::value::Key;
 use collections::View;
 use identity::Identity;
-use journal::Journal;
+use journal::{Checkpoint, Journal};
 use links::Links;
 use references::{Children, Target};
 
@@ -56,17 +63,30 @@ pub(crate) struct Tracker {
     /// The entity that was last borrowed mutably, and where its references pointed before.
     awaiting: Option<Slot>,
     awaiting_targets: Vec<Option<Target>>,
-    /// The references that were cleared under `orphan_removal`, and the targets that such references left.
-    orphans: HashSet<(Slot, ForeignKeyId)>,
-    abandoned: Vec<(ForeignKeyId, RawRef)>,
-    /// The references that were pointed at an entity after its removal. No cascade explains those away.
-    late: HashSet<(Slot, ForeignKeyId)>,
+    intents: Intents,
+    /// What happened since the last savepoint, and before each savepoint.
     journal: Journal,
+    checkpoints: Vec<Checkpoint>,
+    /// The slots of evicted entities.
+    vacant: Vec<Slot>,
+    pub(crate) bookmarks: BTreeMap<String, RawHandle>,
     pub(crate) consistency: Option<Consistency>,
     /// A mistake in a call that cannot fail, for the next flush to report.
     mistake: Option<Error>,
     /// The added structs that are not in the model. Every flush fails until they are removed.
     unmapped: Vec<(Slot, &'static Descriptor)>,
+}
+
+/// What the application has asked for since the last commit, beyond what the entities show.
+#[derive(Clone, Default)]
+struct Intents {
+    /// The references that were cleared under `orphan_removal`, and the targets that such references left.
+    orphans: HashSet<(Slot, ForeignKeyId)>,
+    abandoned: Vec<(ForeignKeyId, RawRef)>,
+    /// The references that were pointed at an entity after its removal. No cascade explains those away.
+    late: HashSet<(Slot, ForeignKeyId)>,
+    /// The entities whose version rises even if nothing else changes.
+    raised: HashSet<Slot>,
 }
 
 impl Tracker {
@@ -84,9 +104,10 @@ impl Tracker {
             removed: Vec::new(),
             awaiting: None,
             awaiting_targets: Vec::new(),
-            orphans: HashSet::default(),
-            abandoned: Vec::new(),
-            late: HashSet::default(),
+            intents: Intents::default(),
+            checkpoints: Vec::new(),
+            vacant: Vec::new(),
+            bookmarks: BTreeMap::new(),
             journal: Journal::default(),
             consistency: None,
             mistake: None,
@@ -177,8 +198,11 @@ impl Tracker {
 
     fn admit(&mut self, envelope: Envelope) -> Slot {
         self.counts[envelope.entity()] += 1;
-        self.envelopes.push(envelope);
-        let slot = self.envelopes.len() as Slot - 1;
+        let slot = self.vacant.pop().unwrap_or(self.envelopes.len() as Slot);
+        match self.envelopes.get_mut(slot as usize) {
+            Some(vacant) => *vacant = Envelope { generation: vacant.generation, ..envelope },
+            None => self.envelopes.push(envelope),
+        }
         self.register(slot);
         slot
     }
@@ -213,6 +237,18 @@ impl Tracker {
             .filter(|envelope| envelope.entity() == entity && envelope.stored)
             .filter_map(|envelope| envelope.key.clone())
             .collect()
+    }
+
+    pub(crate) fn raise_version(&mut self, slot: Slot) {
+        self.settle();
+        self.touch(slot);
+        self.intents.raised.insert(slot);
+    }
+
+    /// The entities of one type that are not removed.
+    pub(crate) fn slots_of(&self, entity: EntityId) -> impl Iterator<Item = Slot> {
+        let of_type = (0..self.envelopes.len() as Slot).filter(move |&slot| self.envelope(slot).entity() == entity);
+        of_type.take(self.counts[entity]).filter(|&slot| self.envelope(slot).is_live())
     }
 
     /// The stored entities that were touched since the last flush.

@@ -3,21 +3,36 @@
 //! Every call that does I/O runs inside an [`Operation`](operation::Operation), which leaves the unit of work whole
 //! however the call ends: with a result, with an error, or by being dropped.
 
+mod bulk;
 mod commit;
+mod concurrency;
+mod copy;
 mod explain;
 mod fetch;
+mod find;
 mod flush;
 mod load;
+mod memory;
+mod merge;
 mod operation;
 mod query;
+mod raw;
+mod savepoint;
 mod session;
+pub mod source;
+mod stream;
+mod walk;
 
 use std::fmt;
 use std::ops::{Index, IndexMut};
 
+pub use bulk::Upsert;
 pub use commit::{CommitOutcome, CommitReport};
 pub use explain::{ExplainedBatch, Explanation};
-pub use query::{Find, Query};
+pub use find::Find;
+pub use query::{NamedQuery, Query};
+pub use raw::RawSql;
+pub use savepoint::Savepoint;
 
 use crate::database::Database;
 use crate::error::{Conflict, Error, ErrorKind, Result};

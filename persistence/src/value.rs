@@ -9,6 +9,7 @@ pub(crate) mod calendar;
 mod chrono;
 mod column_type;
 pub(crate) mod decimal;
+mod document;
 #[cfg(feature = "jiff")]
 mod jiff;
 #[cfg(feature = "json")]
@@ -24,7 +25,7 @@ use std::hash::{Hash, Hasher};
 
 pub use borrowed::ValueRef;
 pub(crate) use borrowed::{hex, shortest};
-pub use column_type::{Argument, ColumnType, SqlType};
+pub use column_type::{Argument, ColumnType, Scalar, SqlType};
 #[cfg(feature = "json")]
 pub use json::Json;
 pub(crate) use key::Key;

@@ -7,7 +7,7 @@ use rust_decimal::Decimal;
 use crate::support::*;
 use entities::*;
 
-engine_tests!([sqlite postgres mysql] samples => the_shop_reads_as_it_is_known_to, one_commit_takes_changes_in_the_worst_order, a_shuffled_copy_equals_the_source);
+engine_tests!([sqlite postgres mysql] samples => the_shop_reads_as_it_is_known_to, one_commit_takes_changes_in_the_worst_order, a_shuffled_copy_equals_the_source, a_graph_costs_the_same_statements_for_ten_times_the_rows);
 
 const TABLES: [&str; 11] = [
     "artist",
@@ -151,4 +151,42 @@ async fn a_shuffled_copy_equals_the_source(t: TestDb) {
         assert_eq!(total, 15_607);
     })
     .await;
+}
+
+async fn a_graph_costs_the_same_statements_for_ten_times_the_rows(t: TestDb) {
+    let db = load(&t).await;
+    for scale in [1, 10] {
+        for copy in 1..scale {
+            let shift = copy * 10_000;
+            let copies = format!(
+                "INSERT INTO artist SELECT artist_id + {shift}, name FROM artist WHERE artist_id < 10000; \
+                 INSERT INTO album SELECT album_id + {shift}, title, artist_id + {shift} FROM album WHERE album_id < 10000; \
+                 INSERT INTO track SELECT track_id + {shift}, name, album_id + {shift}, media_type_id, genre_id, composer, milliseconds, \
+                 bytes, unit_price FROM track WHERE track_id < 10000"
+            );
+            rows(&t, &copies).await;
+        }
+        let mut uow = db.unit_of_work();
+        let artists =
+            uow.query::<Artist>().load_graph(graph!(Artist { albums { tracks { genre } } })).all().await.unwrap();
+        let albums = artists.iter().flat_map(|&artist| uow.related(artist, Artist::ALBUMS).unwrap());
+        let tracks = albums.flat_map(|album| uow.related(album, Album::TRACKS).unwrap());
+        let with_genre = tracks.filter_map(|track| uow.related(track, Track::GENRE).unwrap()).count();
+        assert_eq!((artists.len(), with_genre, uow.statements()), (275 * scale, 3503 * scale, 4));
+
+        let mut uow = db.unit_of_work();
+        for artist in uow.query::<Artist>().all().await.unwrap() {
+            uow.load(artist, Artist::ALBUMS).await.unwrap();
+        }
+        assert_eq!(uow.statements(), 2);
+    }
+    assert_eq!(db.query::<Invoice>().select(Invoice::TOTAL.sum()).one().await.unwrap(), Some(Decimal::new(232_860, 2)));
+    assert_eq!(
+        db.query::<Customer>()
+            .filter(Customer::INVOICES.any(Invoice::TOTAL.gt(Decimal::from(20))))
+            .count()
+            .await
+            .unwrap(),
+        4
+    );
 }

@@ -7,6 +7,7 @@ on_every_engine!(
     a_reference_without_a_constraint_gives_way,
     a_cycle_of_cascading_references_is_deleted,
     a_tree_takes_statements_by_depth,
+    the_manual_shows_the_real_picture_of_a_cycle,
     a_row_can_be_its_own_parent,
     removing_by_key_orders_what_it_does_not_know,
 );
@@ -77,6 +78,11 @@ async fn a_team_and_its_captain_are_added_and_removed_together(t: TestDb) {
     assert_eq!(commit(&mut uow).await, [100, 0, 0, 3]);
     assert_eq!((t.count(PAIRED).await, uow[pairs[0].0].version), (50, 0));
     assert_eq!(remove_all(&t, &mut uow, &pairs).await, 3);
+}
+
+async fn the_manual_shows_the_real_picture_of_a_cycle(t: TestDb) {
+    let picture = nullable::start(&t, 1).await.0.explain().await.unwrap().to_mermaid();
+    assert!(include_str!("../../docs/ordering.md").contains(&picture), "{picture}");
 }
 
 async fn a_cycle_of_required_references_commits_where_the_engine_can(t: TestDb) {

@@ -19,7 +19,11 @@ use edits::Session;
 use schema::Schema;
 use state::State;
 
-on_every_engine!(a_valid_end_state_commits, a_corrupt_end_state_writes_nothing_and_commits_once_corrected);
+on_every_engine!(
+    cases_that_once_failed_commit,
+    a_valid_end_state_commits,
+    a_corrupt_end_state_writes_nothing_and_commits_once_corrected
+);
 
 /// Creating tables is the slow part, so cases share a schema.
 const CASES_PER_SCHEMA: u64 = 10;
@@ -29,16 +33,23 @@ fn setting(name: &str, default: u64) -> u64 {
 }
 
 async fn a_valid_end_state_commits(t: TestDb) {
-    run_cases(&t, setting("ENVELOPE_PROPERTY_CASES", 400), false).await;
+    run_cases(&t, numbered(400), false).await;
 }
 
 async fn a_corrupt_end_state_writes_nothing_and_commits_once_corrected(t: TestDb) {
-    run_cases(&t, setting("ENVELOPE_PROPERTY_CASES", 200), true).await;
+    run_cases(&t, numbered(200), true).await;
 }
 
-async fn run_cases(t: &TestDb, count: u64, corrupt: bool) {
-    let first = setting("ENVELOPE_PROPERTY_START", 0);
-    let cases: Vec<u64> = (first..first + count).collect();
+async fn cases_that_once_failed_commit(t: TestDb) {
+    run_cases(&t, vec![79, 262, 4037, 8919], false).await;
+}
+
+fn numbered(default_count: u64) -> Vec<u64> {
+    (setting("ENVELOPE_PROPERTY_START", 0)..).take(setting("ENVELOPE_PROPERTY_CASES", default_count) as usize).collect()
+}
+
+async fn run_cases(t: &TestDb, cases: Vec<u64>, corrupt: bool) {
+    let count = cases.len();
     let mut refused = 0;
     for group in cases.chunk_by(|one, next| one / CASES_PER_SCHEMA == next / CASES_PER_SCHEMA) {
         let schema = Schema::generate(&mut Rng::with_seed(group[0] / CASES_PER_SCHEMA));

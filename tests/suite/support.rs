@@ -1,5 +1,6 @@
 //! What every test needs: a fresh database, and a second connection that does not go through Envelope.
 
+pub mod company;
 mod database;
 pub mod library;
 pub mod proxy;
@@ -39,7 +40,11 @@ macro_rules! engine_tests {
 /// A struct with the given fields, and defaults for the rest.
 macro_rules! new {
     ($entity:ident { $($field:ident: $value:expr),* $(,)? }) => {
-        $entity { $($field: $value.into(),)* ..Default::default() }
+        {
+        let mut entity = $entity::default();
+        $(entity.$field = $value.into();)*
+        entity
+    }
     };
 }
 

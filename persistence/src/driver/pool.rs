@@ -135,3 +135,15 @@ pub(super) fn options<D: sqlx::Database>() -> PoolOptions<D> {
         )
     })
 }
+
+#[cfg(all(test, not(feature = "postgres")))]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn an_engine_whose_feature_is_off_is_named() {
+        let Err(error) = Pool::open("postgres://me:s3cret@127.0.0.1/db").await else { panic!("it connected") };
+        assert_eq!(error.kind(), ErrorKind::Configuration);
+        assert!(error.to_string().contains("the `postgres` feature") && !error.to_string().contains("s3cret"));
+    }
+}

@@ -51,6 +51,11 @@ pub struct Descriptor {
     pub attributes: &'static [AttributeDescriptor],
     pub uniques: &'static [&'static [&'static str]],
     pub indexes: &'static [&'static [&'static str]],
+    /// The name and the text of each graph that is declared on the entity.
+    pub graphs: &'static [(&'static str, &'static str)],
+    pub consistency: Option<Consistency>,
+    /// The struct's `Default`, if it has one.
+    pub default: fn() -> Option<Box<dyn Object>>,
     pub read: fn(&mut Reader<'_>) -> Result<Box<dyn Object>>,
 }
 
@@ -192,4 +197,51 @@ pub enum Collection {
     List,
     Set,
     Map,
+}
+
+/// Which changes by someone else are a conflict, when a fresh row meets an entity with pending edits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Consistency {
+    /// A change of any attribute. The default for an entity with no version and no change indicator.
+    AllAttributes,
+    /// A change of the version or of a change indicator. The default for an entity that has one.
+    Indicators,
+    /// A change of an attribute that this side edited too. Otherwise the fresh version is adopted.
+    Overlapping,
+    /// None. The edits keep their old guards, the version included, so the commit still finds a lost update.
+    Unchecked,
+}
+
+impl Shape {
+    pub(crate) fn unwrap_lazy(self) -> Self {
+        if let Self::Lazy(inner) = self { inner.unwrap_lazy() } else { self }
+    }
+
+    /// The name and the attributes of the entity or embeddable that the field, or each of its elements, holds.
+    pub(crate) fn inside(&self) -> Option<(&'static str, &'static [AttributeDescriptor])> {
+        match self {
+            Self::Column { .. } => None,
+            Self::Reference { target, .. } | Self::Inverse { target, .. } => Some((target().name, target().attributes)),
+            Self::Embedded { descriptor, .. } => Some((descriptor.name, descriptor.attributes)),
+            Self::Elements { element: inner, .. } | Self::Lazy(inner) => inner.inside(),
+        }
+    }
+
+    /// The same for the keys of a map.
+    pub(crate) fn inside_keys(&self) -> Option<(&'static str, &'static [AttributeDescriptor])> {
+        match self {
+            Self::Elements { key, .. } => key.as_ref()?.inside(),
+            Self::Lazy(inner) => inner.inside_keys(),
+            _ => None,
+        }
+    }
+}
+
+/// Says that `owner` has no attribute `name`, and which of its attributes comes nearest.
+pub(crate) fn unknown_attribute(owner: &str, attributes: &[AttributeDescriptor], name: &str) -> String {
+    let name: String = name.chars().take(64).collect();
+    let nearest =
+        attributes.iter().map(|attribute| attribute.name).min_by_key(|known| strsim::damerau_levenshtein(known, &name));
+    format!("`{owner}` has no attribute `{}`. Did you mean `{}`?", name.escape_debug(), nearest.unwrap_or_default())
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
-use super::{AttributeDescriptor, Collection, Datum, Descriptor, ForeignKeyId, Object, Path, Reader, Schema, TableId};
+use super::{AttributeDescriptor, Datum, Descriptor, ForeignKeyId, Object, Path, Reader, Schema, TableId};
 use crate::error::{Error, ErrorKind, Result};
 
 /// An entity's table has the entity's own number.
@@ -112,7 +112,6 @@ pub(crate) struct LinkMap {
 pub(crate) struct ElementsMap {
     pub(crate) table: TableId,
     pub(crate) owner: ForeignKeyId,
-    pub(crate) collection: Collection,
     /// The column that holds a list's order.
     pub(crate) position: Option<usize>,
     pub(crate) key: Option<Member>,
@@ -142,6 +141,36 @@ impl Mapping {
             Role::Linked { link, side } => Some(self.links[link].entities[1 - side]),
             _ => None,
         }
+    }
+
+    /// What a leaf of `table` holds that nobody has given a value.
+    pub(crate) fn blank(&self, table: TableId, leaf: &Leaf) -> Datum {
+        match leaf.content {
+            Content::Column(column) if leaf.required => Datum::Value(self.schema.tables[table].columns[column].zero()),
+            Content::Elements(_) => Datum::Elements(Vec::new()),
+            _ => Datum::NULL,
+        }
+    }
+
+    /// A new struct with the `given` leaves. The others come from its `Default`, or are zero if it has none.
+    pub(crate) fn instantiate(&self, entity: EntityId, given: &[(usize, Datum)]) -> Result<Box<dyn Object>> {
+        let map = &self.entities[entity];
+        let blank = |leaf: &Leaf| if leaf.group.is_some() { Datum::NULL } else { self.blank(entity, leaf) };
+        let default = (map.descriptor.default)().map(|object| map.leaves_of(&*object));
+        let mut data = default.unwrap_or_else(|| map.leaves[..map.hidden].iter().map(blank).collect());
+        given.iter().filter(|(leaf, _)| *leaf < map.hidden).for_each(|(leaf, datum)| data[*leaf] = datum.clone());
+        let mut reader = Reader::over(&data, &map.leaves);
+        (map.descriptor.read)(&mut reader).map_err(|error| {
+            error.context(format!(
+                "A new {} needs `{}`",
+                map.name(),
+                reader.last_leaf().map(|leaf| leaf.name.as_str()).unwrap_or_default()
+            ))
+        })
+    }
+
+    pub(crate) fn entity_named(&self, name: &str) -> Option<EntityId> {
+        self.entities.iter().position(|entity| entity.name() == name)
     }
 
     /// The columns that hold a leaf.

@@ -10,6 +10,9 @@ use crate::value::{Key, SqlType, Value, ValueRef};
 pub(crate) trait Row {
     fn get(&mut self, index: usize) -> Result<ValueRef<'_>>;
 
+    /// The names of the result's columns.
+    fn names(&mut self) -> Vec<String>;
+
     /// The key in these cells, each as the type of its field. `None` if any is NULL.
     fn key(&mut self, cells: &[(usize, SqlType)]) -> Result<Option<Key>> {
         if let [(index, ty)] = *cells {

@@ -95,6 +95,19 @@ impl Column {
         }
     }
 
+    /// What a field holds that nobody has given a value.
+    pub(crate) fn zero(&self) -> Value {
+        let text = match self.ty {
+            SqlType::Text | SqlType::Bytes => self.variants.first().copied().unwrap_or_default(),
+            SqlType::Date | SqlType::DateTime | SqlType::Timestamp => "1970-01-01",
+            SqlType::Time => "00:00",
+            SqlType::Uuid => "00000000000000000000000000000000",
+            SqlType::Json => "null",
+            _ => "0",
+        };
+        ValueRef::Text(text).convert(self.ty).unwrap_or_default()
+    }
+
     /// A stored value as its field would hold it.
     pub(crate) fn read(&self, stored: ValueRef<'_>) -> Result<Value> {
         match self.canonical {

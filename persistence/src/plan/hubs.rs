@@ -109,7 +109,9 @@ impl Hubs {
                 continue;
             }
             producers.extend(by_cascade.get(&hub).into_iter().flatten().flat_map(|table| &self.deletes[table]));
-            let blocks_itself = problem.engine.checks_self_reference && matches!(hub, Hub::Referenced(..));
+            // A row that one delete both cascades to and is held back by may be checked before it is taken.
+            let blocks_itself = matches!(hub, Hub::Referenced(..))
+                && (problem.engine.checks_self_reference || by_cascade.contains_key(&hub));
             if !blocks_itself && producers.iter().chain(&consumers).all(|&step| step == consumers[0]) {
                 continue;
             }

@@ -1,7 +1,10 @@
 //! A query without its types.
 
-use crate::model::{Descriptor, Path, RawRef};
-use crate::value::Value;
+use std::collections::BTreeMap;
+
+use super::Cursor;
+use crate::model::{Descriptor, ForeignKeyId, Path, RawRef};
+use crate::value::{Key, SqlType, Value};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Select {
@@ -10,6 +13,53 @@ pub(crate) struct Select {
     pub(crate) order: Vec<Sort>,
     pub(crate) offset: u64,
     pub(crate) limit: Option<u64>,
+    /// Only the rows that follow this place in the order.
+    pub(crate) after: Option<Cursor>,
+    pub(crate) lock: Option<Lock>,
+    /// What a projection reads, in place of the entities.
+    pub(crate) outputs: Vec<Node>,
+    pub(crate) distinct: bool,
+    pub(crate) groups: Vec<Node>,
+    pub(crate) having: Condition,
+    pub(crate) bindings: Bindings,
+}
+
+/// The values of a named query's parameters.
+pub(crate) type Bindings = BTreeMap<&'static str, Vec<Node>>;
+
+/// A lock on rows, which lasts until the unit of work commits or rolls back.
+///
+/// SQLite locks the whole database for writing instead, and can neither refuse to wait nor skip rows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Lock {
+    pub(crate) exclusive: bool,
+    pub(crate) wait: Wait,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Wait {
+    Block,
+    Fail,
+    Skip,
+}
+
+impl Lock {
+    /// Others can neither change nor lock the rows.
+    pub const EXCLUSIVE: Self = Self { exclusive: true, wait: Wait::Block };
+    /// Others cannot change the rows, but can share the lock.
+    pub const SHARED: Self = Self { exclusive: false, wait: Wait::Block };
+
+    /// Fails with [`Timeout`](crate::ErrorKind::Timeout) if a row is locked, instead of waiting.
+    #[must_use]
+    pub const fn nowait(self) -> Self {
+        Self { wait: Wait::Fail, ..self }
+    }
+
+    /// Leaves out the rows that are locked, instead of waiting.
+    #[must_use]
+    pub const fn skip_locked(self) -> Self {
+        Self { wait: Wait::Skip, ..self }
+    }
 }
 
 /// Something that has a value, or one for each column of a key.
@@ -22,12 +72,35 @@ pub(crate) enum Node {
     Values(Vec<Value>),
     /// The primary key of an entity, which only a unit of work may know.
     Entity(RawRef),
+    Parameter(&'static str),
+    /// With no argument, it counts rows.
+    Aggregate(Aggregate, Option<Box<Node>>),
+    /// The operator stands between the two.
+    Arithmetic(Box<Node>, &'static str, Box<Node>),
+    /// The number of members of the collection at this path that satisfy the condition.
+    Size(Path, Box<Condition>),
+    Subquery(Box<Select>),
+    Raw(Box<sea_query::Expr>, SqlType),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Aggregate {
+    Count,
+    CountDistinct,
+    Sum,
+    Average,
+    Minimum,
+    Maximum,
 }
 
 #[derive(Debug, Clone)]
 pub(crate) enum Condition {
     Compare(Node, Comparison, Node),
     In(Node, Vec<Node>),
+    InSubquery(Node, Box<Select>),
+    /// The rows with these keys, and all that they lead to through a foreign key to their own table.
+    Ancestry(ForeignKeyId, Vec<Key>),
+    Raw(Box<sea_query::Expr>),
     IsNull(Node),
     Matches(Node, Pattern, Node),
     /// Some member of the collection at this path satisfies the condition.
@@ -65,11 +138,33 @@ pub(crate) struct Sort {
 
 impl Select {
     pub(crate) fn new(entity: &'static Descriptor) -> Self {
-        Self { entity, filter: Condition::TRUE, order: Vec::new(), offset: 0, limit: None }
+        Self {
+            entity,
+            filter: Condition::TRUE,
+            order: Vec::new(),
+            offset: 0,
+            limit: None,
+            after: None,
+            lock: None,
+            outputs: Vec::new(),
+            distinct: false,
+            groups: Vec::new(),
+            having: Condition::TRUE,
+            bindings: Bindings::new(),
+        }
     }
 
     pub(crate) fn restrict(&mut self, condition: Condition) {
         self.filter = std::mem::replace(&mut self.filter, Condition::TRUE).and(condition);
+    }
+
+    /// Whether its rows are groups, not entities.
+    pub(crate) fn is_aggregate(&self) -> bool {
+        fn aggregates(node: &Node) -> bool {
+            matches!(node, Node::Aggregate(..))
+                || matches!(node, Node::Arithmetic(left, _, right) if aggregates(left) || aggregates(right))
+        }
+        !self.groups.is_empty() || self.outputs.iter().any(aggregates)
     }
 
     pub(crate) fn is_paged(&self) -> bool {

@@ -20,6 +20,11 @@ impl<E> Filter<E> {
         Self { condition, entity: PhantomData }
     }
 
+    /// Any condition that sea-query can write. The entity's table goes by the alias `t`.
+    pub fn raw(condition: impl Into<sea_query::Expr>) -> Self {
+        Self::new(Condition::Raw(Box::new(condition.into())))
+    }
+
     /// Holds if every one of `filters` does, and so if there are none.
     pub fn all(filters: impl IntoIterator<Item = Self>) -> Self {
         filters.into_iter().fold(Self::new(Condition::TRUE), Self::and)

@@ -3,9 +3,9 @@
 use std::fmt;
 use std::marker::PhantomData;
 
-use super::{Node, Term};
+use super::{Filter, Node, Projection, Select, Term};
 use crate::model::{Attribute, Entity, Handle, Lazy, One, RawRef, Ref};
-use crate::value::{Argument, ColumnType};
+use crate::value::{Argument, ColumnType, Value};
 
 /// A value of type `T` that the database computes for the entity `E`.
 pub struct Expr<E, T> {
@@ -16,6 +16,68 @@ pub struct Expr<E, T> {
 impl<E, T> Expr<E, T> {
     pub(crate) fn new(node: Node) -> Self {
         Self { node, types: PhantomData }
+    }
+}
+
+impl<E, T: ColumnType> Expr<E, T> {
+    /// Any expression that sea-query can write. The entity's table goes by the alias `t`.
+    pub fn raw(expression: impl Into<sea_query::Expr>) -> Self {
+        Self::new(Node::Raw(Box::new(expression.into()), T::SQL_TYPE))
+    }
+}
+
+/// Stands for a `V` in a [`NamedQuery`](crate::NamedQuery), until [`bind`](crate::Query::bind) gives it one.
+pub struct Parameter<V> {
+    pub(crate) name: &'static str,
+    value: PhantomData<fn() -> V>,
+}
+
+impl<V> Parameter<V> {
+    /// Parameters with the same name are the same.
+    pub const fn new(name: &'static str) -> Self {
+        Self { name, value: PhantomData }
+    }
+}
+
+impl<V> Clone for Parameter<V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<V> Copy for Parameter<V> {}
+
+impl<V> fmt::Debug for Parameter<V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Parameter").field(&self.name).finish()
+    }
+}
+
+/// Values of type `V` from another query. Test for one of them with `in_subquery`, or compare with the only one.
+pub struct Subquery<V> {
+    pub(super) select: Box<Select>,
+    value: PhantomData<fn() -> V>,
+}
+
+impl<V> Subquery<V> {
+    /// The `output` of each entity that satisfies `filter`, or of them all if it is an aggregate.
+    pub fn new<E: Entity>(output: impl Projection<E, Output = V>, filter: impl Into<Filter<E>>) -> Self {
+        let mut select = Select::new(E::descriptor());
+        output.terms(&mut |term| select.outputs.push(term.0));
+        select.restrict(filter.into().condition);
+        Self { select: Box::new(select), value: PhantomData }
+    }
+}
+
+impl<V> Clone for Subquery<V> {
+    fn clone(&self) -> Self {
+        Self { select: self.select.clone(), value: PhantomData }
+    }
+}
+
+impl<V> fmt::Debug for Subquery<V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Subquery").field(&self.select.entity.name).finish()
     }
 }
 
@@ -108,6 +170,7 @@ pub trait Operand<E, V, How> {
 pub struct Literal;
 pub struct TargetKey;
 pub struct Symbol;
+pub struct Nullable;
 
 fn values<T>(argument: impl Argument<T>) -> Node {
     let mut values = Vec::new();
@@ -137,4 +200,12 @@ operands! {
     [F: Comparable] Attribute<E, F> => F::Value, Symbol, |this| Node::Path(this.path);
     [F: Comparable] Attribute<E, F> => Option<F::Value>, Option<Symbol>, |this| Node::Path(this.path);
     [V] Expr<E, V> => V, Symbol, |this| this.node;
+    [V] Expr<E, V> => Option<V>, Option<Symbol>, |this| this.node;
+    [V] Parameter<V> => V, Symbol, |this| Node::Parameter(this.name);
+    [V] Parameter<V> => Option<V>, Option<Symbol>, |this| Node::Parameter(this.name);
+    [V] Subquery<V> => V, Symbol, |this| Node::Subquery(this.select);
+    [V] Subquery<V> => Option<V>, Option<Symbol>, |this| Node::Subquery(this.select);
+    [V] Subquery<Option<V>> => V, Nullable, |this| Node::Subquery(this.select);
+    [T: Entity] Subquery<T::Key> => Ref<T>, (Symbol, TargetKey), |this| Node::Subquery(this.select);
+    [T] Option<Handle<T>> => Ref<T>, Nullable, |this| this.map_or(Node::Values(vec![Value::Null]), |handle| Node::Entity(RawRef::to_handle(handle.raw)));
 }

@@ -1,6 +1,6 @@
 //! The methods that make filters and orders out of attributes and expressions.
 
-use super::{Comparable, Comparison, Condition, Expr, Filter, Nested, Node, Operand, Order, Pattern, Text};
+use super::{Comparable, Comparison, Condition, Expr, Filter, Nested, Node, Operand, Order, Pattern, Subquery, Text};
 use crate::model::{Attribute, Many};
 
 macro_rules! comparisons {
@@ -68,6 +68,14 @@ macro_rules! operators {
                 self.is_in(values).not()
             }
 
+            /// Equal to one of the values of `subquery`.
+            pub fn in_subquery<How, V>(self, subquery: Subquery<V>) -> Filter<E>
+            where
+                Subquery<V>: Operand<E, F::Value, How>,
+            {
+                Filter::new(Condition::InSubquery(self.node(), subquery.select))
+            }
+
             /// NULL, or an empty reference.
             pub fn is_null(self) -> Filter<E> {
                 Filter::new(Condition::IsNull(self.node()))
@@ -117,6 +125,11 @@ impl<E, F> Attribute<E, F> {
 }
 
 impl<E, T> Attribute<E, Many<T>> {
+    /// Goes on to a collection of each member, for a graph's `filter` and `order_by`. A query cannot follow this path.
+    pub fn each<G>(self, next: Attribute<T, G>) -> Attribute<E, G> {
+        Attribute::at(self.path.join(next.path))
+    }
+
     /// At least one member satisfies `filter`.
     pub fn any(self, filter: impl Into<Filter<T>>) -> Filter<E> {
         Filter::new(Condition::Any(self.path, Box::new(filter.into().condition)))
@@ -125,6 +138,11 @@ impl<E, T> Attribute<E, Many<T>> {
     /// No member satisfies `filter`.
     pub fn none(self, filter: impl Into<Filter<T>>) -> Filter<E> {
         self.any(filter).not()
+    }
+
+    /// How many members satisfy `filter`.
+    pub fn size(self, filter: impl Into<Filter<T>>) -> Expr<E, i64> {
+        Expr::new(Node::Size(self.path, Box::new(filter.into().condition)))
     }
 
     /// It has no members.

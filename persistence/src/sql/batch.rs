@@ -55,8 +55,14 @@ pub(crate) fn writes<'a>(
     let shapes: Vec<Shape> = shapes.into_keys().collect();
     let merges =
         batch.kind == Kind::Update && (dialect.engine != Engine::Sqlite || batch.ordered || shapes.len() > MOST_SHAPES);
-    let family =
-        |shape: usize| shapes.iter().position(|other| merges && other.reset == shapes[shape].reset).unwrap_or(shape);
+    // SQLite miscounts the references to a self-referencing row if its key is assigned, even to the value that it has.
+    let targets =
+        table.referenced_by.iter().flat_map(|&id| problem.schema.target_columns(&problem.schema.foreign_keys[id]));
+    let delicate: Vec<usize> = targets.copied().filter(|_| dialect.engine == Engine::Sqlite).collect();
+    let alike = |one: &Shape, other: &Shape| {
+        one.reset == other.reset && delicate.iter().all(|column| one.set.contains(column) == other.set.contains(column))
+    };
+    let family = |shape: usize| shapes.iter().position(|other| merges && alike(other, &shapes[shape])).unwrap_or(shape);
     let families: Vec<usize> = (0..shapes.len()).map(family).collect();
     if !batch.ordered {
         // Given keys go before generated ones, which then cannot collide with them.
@@ -83,6 +89,43 @@ pub(crate) fn writes<'a>(
             let (steps, rows) = chunk.into_iter().unzip();
             writes.push(Write { steps, rows, ..empty.clone() });
         }
+    }
+    Ok(writes)
+}
+
+/// The writes that insert `rows`, or update those that have their values of the unique key `key`.
+pub(crate) fn upserts<'a>(
+    dialect: &Dialect,
+    table: &'a Table,
+    key: usize,
+    rows: Vec<Vec<Cell>>,
+) -> Result<Vec<Write<'a>>> {
+    let mut shapes: IndexMap<Vec<usize>, Vec<Vec<Option<Value>>>> = IndexMap::new();
+    for row in rows {
+        let given = || row.iter().enumerate().filter_map(|(column, cell)| Some((column, cell.value()?)));
+        let values =
+            given().map(|(column, value)| fit(dialect.engine, &table.columns[column], value.clone()).map(Some));
+        shapes.entry(given().map(|(column, _)| column).collect()).or_default().push(values.collect::<Result<_>>()?);
+    }
+    let mut writes = Vec::new();
+    for (set, rows) in shapes {
+        let none = Vec::new;
+        let empty = Write {
+            table,
+            kind: Kind::Insert,
+            key: none(),
+            set,
+            reset: none(),
+            guard: none(),
+            optional: false,
+            upsert: Some(key),
+            rows: Vec::new(),
+            steps: Vec::new(),
+        };
+        let chunks = chunks(rows, dialect.batch_bytes, empty.most_rows(dialect.engine), |row| {
+            row.iter().flatten().map(Value::wire_size).sum()
+        });
+        writes.extend(chunks.into_iter().map(|rows| Write { rows, ..empty.clone() }));
     }
     Ok(writes)
 }
@@ -133,7 +176,7 @@ impl<'a> Write<'a> {
         };
         let Shape { key, reset, optional, .. } = shapes[items[0].shape].clone();
         let (set, guard) = (union(|shape| &shape.set), union(|shape| &shape.guard));
-        Self { table, kind, key, set, reset, guard, optional, rows: Vec::new(), steps: Vec::new() }
+        Self { table, kind, key, set, reset, guard, optional, upsert: None, rows: Vec::new(), steps: Vec::new() }
     }
 
     fn row(&self, engine: Engine, item: &Item<'_>, shape: &Shape, resolve: Resolver<'_>) -> Result<Vec<Option<Value>>> {

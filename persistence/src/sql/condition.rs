@@ -6,7 +6,7 @@ use super::{Engine, Sql};
 use crate::error::{Error, Result};
 use crate::model::{Path, Role};
 use crate::query::{Comparison, Condition, Node, Pattern};
-use crate::value::{SqlType, Storage, Value};
+use crate::value::{Key, SqlType, Storage, Value};
 
 /// The escape character of LIKE patterns. A backslash would need a different literal in each of MySQL's modes.
 const ESCAPE: char = '!';
@@ -38,7 +38,20 @@ impl Scope<'_> {
             Condition::In(subject, candidates) => self.is_in(sql, subject, candidates),
             Condition::IsNull(subject) => self.resolve(subject).map(|subject| is_null(sql, &subject.operands)),
             Condition::Matches(subject, pattern, text) => self.matches(sql, subject, *pattern, text),
-            Condition::Any(path, condition) => self.any(sql, *path, condition),
+            Condition::Any(path, condition) => self.members(sql.push("EXISTS "), "1", *path, condition),
+            Condition::InSubquery(subject, select) => {
+                let subjects: Vec<Sql> = self.resolve(subject)?.operands.iter().map(Operand::comparable).collect();
+                sql.tuple(&subjects).push(" IN ").absorb(self.subquery(select, true)?.0);
+                Ok(())
+            }
+            Condition::Ancestry(foreign_key, keys) => {
+                self.ancestry(sql, *foreign_key, keys);
+                Ok(())
+            }
+            Condition::Raw(expression) => {
+                sql.expression(expression);
+                Ok(())
+            }
         }
     }
 
@@ -97,6 +110,11 @@ impl Scope<'_> {
     }
 
     fn is_in(&mut self, sql: &mut Sql, subject: &Node, candidates: &[Node]) -> Result<()> {
+        if let [Node::Parameter(name)] = candidates
+            && self.bound(name)?.iter().all(|bound| !matches!(bound, Node::Parameter(_)))
+        {
+            return self.is_in(sql, subject, self.bound(name)?);
+        }
         if !candidates.iter().all(Node::is_given) {
             let equals = |candidate: &Node| Condition::Compare(subject.clone(), Comparison::Equal, candidate.clone());
             return self.condition(sql, &Condition::Or(candidates.iter().map(equals).collect()));
@@ -142,14 +160,35 @@ impl Scope<'_> {
         Ok(())
     }
 
-    fn any(&mut self, sql: &mut Sql, path: Path, condition: &Condition) -> Result<()> {
+    fn ancestry(&mut self, sql: &mut Sql, foreign_key: usize, keys: &[Key]) {
+        let (table, reference) =
+            (&self.context.schema.tables[self.entity], &self.context.schema.foreign_keys[foreign_key].columns);
+        let (key, start) = (table.primary_key(), self.columns("a", self.entity, table.primary_key()));
+        sql.columns(&self.alias, table, key).push(" IN (WITH RECURSIVE chain(own, next) AS (SELECT ");
+        let step = |sql: &mut Sql| {
+            _ = sql
+                .columns("a", table, key)
+                .push(", ")
+                .columns("a", table, reference)
+                .push(" FROM ")
+                .table(table)
+                .push(" AS a")
+        };
+        step(sql);
+        among(sql.push(" WHERE "), &start, keys.iter().map(Key::values).collect());
+        step(sql.push(" UNION SELECT "));
+        sql.push(" JOIN chain ON ").columns("a", table, key).push(" = chain.next) SELECT own FROM chain)");
+    }
+
+    /// A subquery that gives `output` for the members of a collection that satisfy `condition`.
+    pub(super) fn members(&mut self, sql: &mut Sql, output: &str, path: Path, condition: &Condition) -> Result<()> {
         let (member, _, owner) = self.follow(path)?;
         let (mapping, schema) = (self.context.mapping, self.context.schema);
         let target =
             mapping.target(&member.role).ok_or_else(|| Error::invalid_operation("`any` needs an association."))?;
         let (mut inner, mut filter) = (self.nested(target), self.sql());
         inner.condition(&mut filter, condition)?;
-        inner.source(sql.push("EXISTS (SELECT 1 FROM "));
+        inner.source(sql.push("(SELECT ").push(output).push(" FROM "));
         let (foreign_key, child) = match member.role {
             Role::Linked { link, side } => {
                 let (link, alias) = (&mapping.links[link], format!("{}l", inner.alias));

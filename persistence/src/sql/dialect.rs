@@ -10,6 +10,18 @@ pub(crate) enum Engine {
     MariaDb,
 }
 
+/// How far a transaction is kept apart from others.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// Each statement sees what was committed before it began.
+    ReadCommitted,
+    /// All reads see one snapshot.
+    RepeatableRead,
+    /// The outcome is that of some order of the transactions, or one of them fails.
+    Serializable,
+}
+
 /// An engine, with the settings of the server that statements depend on.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Dialect {
@@ -46,6 +58,23 @@ impl Engine {
     /// What makes foreign keys be checked at the commit. It lasts until the transaction ends.
     pub(crate) fn defer_checks(self) -> &'static str {
         if self == Self::Sqlite { "PRAGMA defer_foreign_keys = ON" } else { "SET CONSTRAINTS ALL DEFERRED" }
+    }
+
+    /// Begins a transaction with these properties. SQLite's are always serializable.
+    pub(crate) fn begin_with(self, isolation: Option<Isolation>, read_only: bool) -> String {
+        let level = isolation.map(|isolation| match isolation {
+            Isolation::ReadCommitted => " ISOLATION LEVEL READ COMMITTED",
+            Isolation::RepeatableRead => " ISOLATION LEVEL REPEATABLE READ",
+            Isolation::Serializable => " ISOLATION LEVEL SERIALIZABLE",
+        });
+        let access = if read_only { " READ ONLY" } else { "" };
+        match (self, level) {
+            (Self::Sqlite, _) => if read_only { "BEGIN" } else { self.begin() }.to_owned(),
+            (Self::Postgres, _) => format!("BEGIN{}{access}", level.unwrap_or_default()),
+            (_, Some(level)) => format!("SET TRANSACTION{level}; START TRANSACTION{access}"),
+            (_, None) if read_only => format!("START TRANSACTION{access}"),
+            (_, None) => self.begin().to_owned(),
+        }
     }
 
     /// SQLite cannot wait for the write lock once a transaction has read, so a writer takes it at the start.

@@ -3,7 +3,7 @@
 use super::{Engine, Sql};
 use crate::error::{Error, Result};
 use crate::model::{Content, EntityId, ForeignKey, Mapping, Member, PRIMARY, Path, RawRef, Role, Schema, TableId};
-use crate::query::Node;
+use crate::query::{Bindings, Node};
 use crate::value::{Key, SqlType, Storage, Value};
 
 /// What the text of a query depends on, besides the query.
@@ -13,6 +13,7 @@ pub(crate) struct Context<'a> {
     pub(crate) mapping: &'a Mapping,
     /// The mapping's schema, with each column as the database has it.
     pub(crate) schema: &'a Schema,
+    pub(crate) bindings: &'a Bindings,
     /// The primary key of a reference's target, or `None` if it has none yet.
     pub(crate) key_of: &'a (dyn Fn(&RawRef, EntityId) -> Result<Option<Key>> + Sync),
 }
@@ -137,7 +138,13 @@ impl<'a> Scope<'a> {
                 found.ok_or_else(|| Error::invalid_operation("A path can have at most 15 attributes."))?;
             (alias, entity) = match member.role {
                 Role::Reference(id) if !rest.is_empty() => self.join(&alias, id, false),
-                Role::Inverse { foreign_key, .. } if !rest.is_empty() => self.join(&alias, foreign_key, true),
+                Role::Inverse { foreign_key, many: false } if !rest.is_empty() => self.join(&alias, foreign_key, true),
+                _ if !rest.is_empty() => {
+                    let name = member.descriptor.name;
+                    return Err(Error::invalid_operation(format!(
+                        "A query cannot follow a path through the collection `{name}`. Use `any`."
+                    )));
+                }
                 _ => return Ok((member, entity, alias)),
             };
             steps = rest;
@@ -146,17 +153,7 @@ impl<'a> Scope<'a> {
 
     /// The columns of a term. Those of a reference are the primary key of its target.
     pub(super) fn resolve(&mut self, node: &Node) -> Result<Resolved> {
-        let Node::Path(path) = node else {
-            let literal = |value: Value| {
-                let (ty, mut sql) = (value.sql_type(), self.sql());
-                sql.literal(value);
-                Operand { sql, storage: Storage::new(ty), ty, nullable: false }
-            };
-            return Ok(Resolved {
-                operands: self.values(node, None)?.into_iter().flatten().map(literal).collect(),
-                entity: None,
-            });
-        };
+        let Node::Path(path) = node else { return self.compute(node) };
         let (member, entity, alias) = self.follow(*path)?;
         let (mapping, schema) = (self.context.mapping, self.context.schema);
         let (alias, target) = match member.role {
@@ -180,10 +177,21 @@ impl<'a> Scope<'a> {
         Ok(self.key(&alias, target))
     }
 
+    pub(super) fn bound(&self, name: &str) -> Result<&'a [Node]> {
+        let nodes = self.context.bindings.get(name).map(Vec::as_slice);
+        nodes.ok_or_else(|| {
+            Error::invalid_operation(format!("The parameter `{name}` has no value. Give it one with `bind`."))
+        })
+    }
+
     /// The values of a term that is not computed by the database. `None` for an entity that has no row yet.
     pub(super) fn values(&self, node: &Node, entity: Option<EntityId>) -> Result<Option<Vec<Value>>> {
         Ok(match (node, entity) {
             (Node::Values(values), _) => Some(values.clone()),
+            (Node::Parameter(name), _) => match self.bound(name)? {
+                [only] if !matches!(only, Node::Parameter(_)) => self.values(only, entity)?,
+                _ => return Err(Error::invalid_operation(format!("The parameter `{name}` takes one value here."))),
+            },
             (Node::Entity(reference), Some(entity)) => {
                 (self.context.key_of)(reference, entity)?.map(|key| key.values())
             }
@@ -194,6 +202,6 @@ impl<'a> Scope<'a> {
 
 impl Node {
     pub(super) fn is_given(&self) -> bool {
-        matches!(self, Self::Values(_) | Self::Entity(_))
+        matches!(self, Self::Values(_) | Self::Entity(_) | Self::Parameter(_))
     }
 }

@@ -2,7 +2,7 @@
 
 use super::condition::among;
 use super::scope::{Context, Operand, Scope};
-use super::{Engine, Sql, Statement};
+use super::{Sql, Statement};
 use crate::error::Result;
 use crate::model::{LinkId, TableId};
 use crate::query::Select;
@@ -53,31 +53,72 @@ impl Context<'_> {
         matching: Option<Matching<'_>>,
         excluded: &[Key],
     ) -> Result<Statement> {
+        Ok(self.entities(table, columns, select, matching, excluded, false)?.0)
+    }
+
+    /// The same, followed by the values that the rows are ordered by. Returns the types of those too.
+    pub(crate) fn page(
+        self,
+        table: TableId,
+        columns: &[usize],
+        select: &Select,
+        excluded: &[Key],
+    ) -> Result<(Statement, Vec<SqlType>)> {
+        self.entities(table, columns, select, None, excluded, true)
+    }
+
+    fn entities(
+        self,
+        table: TableId,
+        columns: &[usize],
+        select: &Select,
+        matching: Option<Matching<'_>>,
+        excluded: &[Key],
+        marked: bool,
+    ) -> Result<(Statement, Vec<SqlType>)> {
         let (mut scope, described) = (Scope::new(self, table, "t".to_owned()), &self.schema.tables[table]);
-        let (filter, order) = (scope.filter(select, excluded)?, scope.order(select)?);
-        let mut sql = scope.sql();
+        let (filter, levels) = (scope.filter(select, excluded)?, scope.levels(select)?);
+        let (mut sql, marks) = (scope.sql(), if marked { levels.as_slice() } else { &[] });
         sql.push("SELECT ").outputs("t", described, columns);
+        marks.iter().for_each(|level| _ = sql.push(", ").append(&level.operand.sql).readable(&level.operand.storage));
         match matching {
             Some(matching) => scope.matched_source(&mut sql, matching, filter),
             None => scope.filtered_source(&mut sql, filter),
         }
-        sql.absorb(order);
-        paging(&mut sql, select);
-        Ok(sql.finish(Some(described)))
+        sql.order_by(&levels).paging(select).lock(select.lock);
+        Ok((sql.finish(Some(described)), marks.iter().map(|level| level.operand.ty).collect()))
+    }
+
+    /// Reads the outputs of a projection. Returns the types of each one's cells too.
+    pub(crate) fn project(self, select: &Select, excluded: &[Key]) -> Result<(Statement, Vec<Vec<SqlType>>)> {
+        let mut scope = Scope::new(self, self.mapping.entity_of(select.entity)?, "t".to_owned());
+        let (mut sql, outputs) = scope.projection(select, excluded, Purpose::Read)?;
+        let types = outputs.iter().map(|operands| operands.iter().map(|operand| operand.ty).collect()).collect();
+        Ok((sql.lock(select.lock).finish(Some(&self.schema.tables[scope.entity])), types))
     }
 
     pub(crate) fn count(self, select: &Select, excluded: &[Key]) -> Result<Statement> {
         let mut scope = Scope::new(self, self.mapping.entity_of(select.entity)?, "t".to_owned());
-        let (filter, mut sql) = (scope.filter(select, excluded)?, scope.sql());
-        if select.is_paged() {
-            scope.filtered_source(sql.push("SELECT count(*) FROM (SELECT 1 AS one"), filter);
-            paging(&mut sql, select);
-            sql.push(") AS page");
+        let mut sql = scope.sql();
+        if select.is_paged() || !select.outputs.is_empty() {
+            sql.push("SELECT count(*) FROM (")
+                .absorb(scope.projection(select, excluded, Purpose::Read)?.0)
+                .push(") AS page");
         } else {
+            let filter = scope.filter(select, excluded)?;
             scope.filtered_source(sql.push("SELECT count(*)"), filter);
         }
         Ok(sql.finish(Some(&self.schema.tables[scope.entity])))
     }
+}
+
+/// What the outputs of a projection are for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    Read,
+    Compare,
+    /// To be the list of an `IN`, where a NULL would make `NOT IN` false for everything.
+    List,
 }
 
 impl Scope<'_> {
@@ -98,34 +139,60 @@ impl Scope<'_> {
             sql.push(")");
             parts.push(sql);
         }
+        if let Some(cursor) = &select.after {
+            let levels = self.levels(select)?;
+            parts.push(self.after(&levels, cursor)?);
+        }
         Ok(parts)
     }
 
-    /// A page is ordered by the key last, so that no row is on two pages or on none.
-    fn order(&mut self, select: &Select) -> Result<Sql> {
-        let mut levels: Vec<(Operand, bool)> = Vec::new();
-        for sort in &select.order {
-            levels.extend(self.resolve(&sort.by)?.operands.into_iter().map(|operand| (operand, sort.descending)));
+    /// A SELECT of the outputs, or of the key if there are none. Returns the columns of each output too.
+    pub(super) fn projection(
+        &mut self,
+        select: &Select,
+        excluded: &[Key],
+        purpose: Purpose,
+    ) -> Result<(Sql, Vec<Vec<Operand>>)> {
+        let mut outputs: Vec<Vec<Operand>> =
+            select.outputs.iter().map(|output| Ok(self.resolve(output)?.operands)).collect::<Result<_>>()?;
+        outputs.extend(outputs.is_empty().then(|| self.key(&self.alias, self.entity).operands));
+        let (mut filter, levels, mut groups) = (self.filter(select, excluded)?, self.levels(select)?, self.sql());
+        let mut grouped = Vec::new();
+        for group in &select.groups {
+            grouped.append(&mut self.resolve(group)?.operands);
         }
-        if select.is_paged() {
-            let descending = levels.last().is_some_and(|(_, descending)| *descending);
-            let key = self.key(&self.alias, self.entity).operands.into_iter();
-            let missing: Vec<Operand> =
-                key.filter(|part| levels.iter().all(|(level, _)| !level.sql.same_text(&part.sql))).collect();
-            levels.extend(missing.into_iter().map(|part| (part, descending)));
+        for (index, operand) in grouped.iter().enumerate() {
+            // A parameter in the expression would make it differ from the output, so it goes by its position.
+            let position = outputs
+                .iter()
+                .flatten()
+                .position(|output| output.sql.same_text(&operand.sql))
+                .filter(|_| operand.sql.has_parameters());
+            groups.push(if index == 0 { " GROUP BY " } else { ", " });
+            match position {
+                Some(position) => groups.push(&(position + 1).to_string()),
+                None => groups.append(&operand.sql),
+            };
         }
+        if !select.having.is_true() {
+            self.condition(groups.push(" HAVING "), &select.having)?;
+        }
+
         let mut sql = self.sql();
-        for (index, (operand, descending)) in levels.iter().enumerate() {
-            sql.push(if index == 0 { " ORDER BY " } else { ", " }).absorb(operand.comparable()).push(if *descending {
-                " DESC"
-            } else {
-                ""
-            });
-            if operand.nullable && sql.engine == Engine::Postgres {
-                sql.push(if *descending { " NULLS LAST" } else { " NULLS FIRST" });
+        sql.push(if select.distinct { "SELECT DISTINCT " } else { "SELECT " });
+        for (index, operand) in outputs.iter().flatten().enumerate() {
+            match purpose {
+                Purpose::Read => sql.separate(index, ", ").append(&operand.sql).readable(&operand.storage),
+                _ => sql.separate(index, ", ").absorb(operand.comparable()),
+            };
+            sql.push(&format!(" AS o{index}"));
+            if purpose == Purpose::List && operand.nullable && !select.is_aggregate() {
+                filter.push(self.sql().append(&operand.sql).push(" IS NOT NULL").clone());
             }
         }
-        Ok(sql)
+        self.filtered_source(&mut sql, filter);
+        sql.absorb(groups).order_by(&levels).paging(select);
+        Ok((sql, outputs))
     }
 
     pub(super) fn filtered_source(&self, sql: &mut Sql, filter: Vec<Sql>) {
@@ -163,15 +230,5 @@ impl Scope<'_> {
             );
         }
         self.joins_and_filter(sql, filter);
-    }
-}
-
-/// SQLite and MySQL take no OFFSET without a LIMIT.
-fn paging(sql: &mut Sql, select: &Select) {
-    if select.is_paged() {
-        sql.push(" LIMIT ").number(select.limit.unwrap_or(u64::MAX));
-    }
-    if select.offset > 0 {
-        sql.push(" OFFSET ").number(select.offset);
     }
 }

@@ -59,6 +59,18 @@ impl Sql {
         self.push(&other.text)
     }
 
+    pub(super) fn has_parameters(&self) -> bool {
+        !self.parameters.is_empty()
+    }
+
+    pub(super) fn has_subquery(&self) -> bool {
+        self.text.contains("(SELECT ")
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.text.is_empty()
+    }
+
     pub(super) fn same_text(&self, other: &Self) -> bool {
         self.text == other.text
     }

@@ -20,6 +20,8 @@ pub(crate) struct Write<'a> {
     pub(crate) reset: Vec<usize>,
     pub(crate) guard: Vec<usize>,
     pub(crate) optional: bool,
+    /// An insert that updates the row which has its value of this unique key, if there is one.
+    pub(crate) upsert: Option<usize>,
     /// The values for `key`, `set` and `guard` in turn, or `None` where a column does not apply to the row.
     pub(crate) rows: Vec<Vec<Option<Value>>>,
     pub(crate) steps: Vec<Step>,
@@ -313,6 +315,9 @@ impl Write<'_> {
         } else {
             sql.push(")");
         }
+        if let Some(key) = self.upsert {
+            return self.on_conflict(sql, key);
+        }
         match self.set.first().filter(|_| self.optional) {
             Some(&column) if engine.is_mysql() => {
                 sql.push(" ON DUPLICATE KEY UPDATE ").column("", table, column).push(" = ").column("", table, column)
@@ -320,6 +325,41 @@ impl Write<'_> {
             Some(_) => sql.push(" ON CONFLICT DO NOTHING"),
             None => sql,
         };
+    }
+
+    /// MySQL takes any unique key for the conflict, so each assignment checks that it was this one.
+    fn on_conflict(&self, sql: &mut Sql, key: usize) {
+        let (table, key, mysql) = (self.table, &self.table.keys[key], sql.engine.is_mysql());
+        let changes = |column: &usize| {
+            !key.contains(column) && !table.primary_key().contains(column) && table.version != Some(*column)
+        };
+        let mut columns: Vec<usize> = self.set.iter().copied().filter(changes).chain(table.version).collect();
+        columns.extend(columns.is_empty().then_some(key[0]));
+        match mysql {
+            true => sql.push(" ON DUPLICATE KEY UPDATE "),
+            false => sql.push(" ON CONFLICT (").columns("", table, key).push(") DO UPDATE SET "),
+        };
+        for (index, column) in columns.into_iter().enumerate() {
+            sql.separate(index, ", ").column("", table, column).push(" = ");
+            for (index, &part) in key.iter().enumerate().filter(|_| mysql) {
+                sql.push(if index == 0 { "IF(" } else { " AND " })
+                    .column("", table, part)
+                    .push(" = VALUES(")
+                    .column("", table, part)
+                    .push(")");
+            }
+            sql.push(if mysql { ", " } else { "" });
+            match (table.version == Some(column), mysql) {
+                (true, _) => {
+                    sql.column(if sql.engine == Engine::Postgres { "t" } else { "" }, table, column).push(" + 1")
+                }
+                (false, true) => sql.push("VALUES(").column("", table, column).push(")"),
+                (false, false) => sql.column("excluded", table, column),
+            };
+            if mysql {
+                sql.push(", ").column("", table, column).push(")");
+            }
+        }
     }
 
     /// The other engines continue after the largest key that was given. This makes PostgreSQL do the same.

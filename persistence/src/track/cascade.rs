@@ -81,10 +81,10 @@ impl Tracker {
     }
 
     fn remove_orphans(&mut self, state: &mut Consequences) -> Result<()> {
-        let mut orphans: Vec<Slot> = self.orphans.iter().map(|&(slot, _)| slot).collect();
+        let mut orphans: Vec<Slot> = self.intents.orphans.iter().map(|&(slot, _)| slot).collect();
         orphans.sort_unstable();
         orphans.into_iter().for_each(|slot| self.remove(slot, Removal::Implied));
-        for (foreign_key, former) in self.abandoned.clone() {
+        for (foreign_key, former) in self.intents.abandoned.clone() {
             self.index_children(foreign_key);
             if let Some(slot) = self.fetched(self.mapping.relation(foreign_key).parent, &former, state)?.flatten()
                 && self.children_of(slot, foreign_key).is_empty()
@@ -198,7 +198,7 @@ impl Tracker {
             self.index_children(id);
             for child in self.children_of(slot, id) {
                 match action {
-                    _ if self.late.contains(&(child, id)) => _ = state.dangling.insert((child, id, slot)),
+                    _ if self.intents.late.contains(&(child, id)) => _ = state.dangling.insert((child, id, slot)),
                     _ if relation.removes_children => self.remove(child, Removal::Implied),
                     OnDelete::Cascade => self.remove(child, Removal::ByDatabase),
                     _ => _ = state.dangling.insert((child, id, slot)),
@@ -270,7 +270,7 @@ impl Tracker {
     fn settle_dangling(&mut self, state: &mut Consequences) -> Result<()> {
         for (child, id, parent) in std::mem::take(&mut state.dangling) {
             let (foreign_key, leaf) = (self.mapping.schema.foreign_keys[id].clone(), self.mapping.relation(id).leaf);
-            let (late, moved) = (self.late.contains(&(child, id)), self.has_moved(child, id));
+            let (late, moved) = (self.intents.late.contains(&(child, id)), self.has_moved(child, id));
             match (foreign_key.action(), self.heir(parent, foreign_key.key, state)) {
                 _ if !self.envelope(child).is_live() => {}
                 (OnDelete::SetNull, heir) if !late => {

@@ -5,7 +5,7 @@ use indexmap::IndexMap;
 use super::rows::{Moment, RowBuilder, cells_of};
 use super::{Removal, Slot, Tracker};
 use crate::error::{Error, Result};
-use crate::model::{Content, Datum, ElementsMap, ForeignKeyId, PRIMARY, Schema, Table};
+use crate::model::{Content, Datum, Descriptor, ElementsMap, ForeignKeyId, Object, PRIMARY, Schema, Table};
 use crate::plan::{Cell, Change};
 use crate::value::Value;
 
@@ -32,7 +32,8 @@ struct Collector<'a> {
 }
 
 impl Tracker {
-    pub(crate) fn changes(&mut self, schema: &Schema) -> Result<ChangeSet> {
+    /// Reports the mistakes of calls that cannot fail.
+    pub(crate) fn check_mistakes(&mut self) -> Result<()> {
         self.settle();
         if let Some(mistake) = self.mistake.take() {
             return Err(mistake);
@@ -40,12 +41,41 @@ impl Tracker {
         for (_, descriptor) in self.unmapped.iter().filter(|(slot, _)| self.envelope(*slot).is_live()) {
             self.mapping.entity_of(descriptor)?;
         }
+        Ok(())
+    }
+
+    pub(crate) fn changes(&mut self, schema: &Schema) -> Result<ChangeSet> {
+        self.check_mistakes()?;
         let mut collector = Collector { tracker: self, schema, set: ChangeSet::default() };
         for &slot in &self.dirty {
             collector.entity(slot).map_err(|error| error.context(self.describe(slot)))?;
         }
         collector.links()?;
         Ok(collector.set)
+    }
+
+    /// The row that an insert of a struct would write. The struct is not tracked afterwards.
+    pub(crate) fn row_of(
+        &mut self,
+        schema: &Schema,
+        descriptor: &'static Descriptor,
+        object: Box<dyn Object>,
+    ) -> Result<Vec<Cell>> {
+        let slot = self.add(descriptor, object);
+        self.settle();
+        let (map, data) = (self.map(slot), self.data(slot));
+        let mut row = RowBuilder::new(self, schema, self.envelope(slot).entity(), Moment::Intended);
+        let built = match data.iter().any(|datum| matches!(datum, Datum::Elements(rows) if !rows.is_empty())) {
+            true => Err(Error::invalid_operation(
+                "an upsert writes no element collections. Fill them on the handles that it returns.",
+            )),
+            false => row.put_leaves(&map.leaves, data),
+        };
+        let (mut cells, built) = (row.cells, built.map_err(|error| error.context(self.describe(slot))));
+        self.leave_to_database(schema, slot, &mut cells);
+        self.dirty.pop();
+        self.vacate(slot);
+        built.map(|()| cells)
     }
 
     /// Whether a flush may have anything to do.
@@ -136,7 +166,8 @@ impl Collector<'_> {
                 changed.map_err(|error| error.context(format!("`{}`", leaf.name)))?;
             }
         }
-        let raises_version = self.set.changes.len() > side_changes && table.version.is_some();
+        let raises_version = self.set.changes.len() > side_changes
+            || tracker.intents.raised.contains(&slot) && !tracker.was_updated(slot);
         let rebound = former.map(|former| self.rebound(former, &data)).unwrap_or_default();
 
         let mut row = RowBuilder::new(tracker, self.schema, entity, Moment::Intended);

@@ -6,7 +6,7 @@ use indexmap::IndexSet;
 
 use super::{Slot, Tracker};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Content, Datum, ForeignKeyId, LinkId, Member, RawRef, Role};
+use crate::model::{Content, Datum, EntityId, ForeignKeyId, LinkId, Member, RawRef, Role};
 use crate::value::{SqlType, Value, decimal};
 
 /// The side of an association that holds no foreign key.
@@ -39,6 +39,22 @@ impl Tracker {
     /// Whether every member is tracked.
     pub(crate) fn is_complete(&self, slot: Slot, collection: Collection) -> bool {
         self.envelope(slot).born || self.loaded.get(&(slot, collection)).is_some_and(|view| !view.filtered)
+    }
+
+    pub(super) fn unload(&mut self, owner: Slot, collection: Collection) {
+        self.loaded.remove(&(owner, collection));
+        if std::mem::take(&mut self.envelope_mut(owner).born) {
+            for other in
+                self.collections_of(self.envelope(owner).entity()).into_iter().filter(|&other| other != collection)
+            {
+                self.loaded.entry((owner, other)).or_default();
+            }
+        }
+    }
+
+    /// The collections that an entity has a field for.
+    pub(crate) fn collections_of(&self, entity: EntityId) -> Vec<Collection> {
+        self.mapping.entities[entity].attributes.iter().filter_map(|member| Collection::of(&member.role)).collect()
     }
 
     /// Every tracked member that is not removed.

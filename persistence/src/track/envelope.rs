@@ -49,6 +49,8 @@ pub(crate) enum Removal {
 pub(crate) struct Edit {
     /// The snapshot. It is empty for an entity that is not stored.
     pub(crate) base: Vec<Datum>,
+    /// The row that it was last found in conflict with, or `Some(None)` if that was deleted.
+    pub(super) theirs: Option<Option<Vec<Datum>>>,
 }
 
 struct Stub;
@@ -86,6 +88,11 @@ impl Envelope {
     /// For a struct that is not in the model. It can be read and written, and never stored.
     pub(super) fn unmapped(object: Box<dyn Object>) -> Self {
         Self::new(UNMAPPED.into(), object)
+    }
+
+    /// For the slot of an evicted entity.
+    pub(super) fn vacant(generation: u32) -> Self {
+        Self { generation, removal: Removal::Asked, ..Self::unmapped(Box::new(Stub)) }
     }
 
     pub(crate) fn entity(&self) -> EntityId {

@@ -46,7 +46,7 @@ impl Tracker {
         slots.reserve(more, |&slot| {
             hash(hasher, envelopes[slot as usize].entity(), envelopes[slot as usize].key.as_ref())
         });
-        self.envelopes.reserve(more);
+        self.envelopes.reserve(more.saturating_sub(self.vacant.len()));
     }
 
     pub(super) fn set_key(&mut self, slot: Slot, key: Option<Key>) {

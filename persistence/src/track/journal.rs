@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::changes::Entry;
 use super::rows::key_of;
-use super::{ChangeSet, Collection, Consequences, Edit, Removal, Slot, Tracker};
+use super::{ChangeSet, Collection, Consequences, Edit, Intents, Removal, Slot, Tracker};
 use crate::error::Result;
 use crate::model::{Content, Datum, EntityId, RawRef};
 use crate::plan::Cell;
@@ -19,8 +19,16 @@ pub(super) struct Journal {
     overwritten: Vec<Overwritten>,
     /// What the flush that is being prepared has overwritten.
     derived: Vec<Overwritten>,
+    borrowed: Vec<Slot>,
     /// The transaction has writes that Envelope did not plan, so what it reads may never be committed.
     pub(super) provisional: bool,
+}
+
+/// The journal up to a savepoint, how many link changes each table had flushed, and the intents.
+pub(super) struct Checkpoint {
+    journal: Journal,
+    links: Vec<usize>,
+    intents: Intents,
 }
 
 struct Record {
@@ -83,7 +91,7 @@ impl Tracker {
     }
 
     /// Takes note of a flush whose changes have their final cells.
-    pub(crate) fn flushed(&mut self, set: &ChangeSet, consequences: &Consequences) -> Result<()> {
+    pub(crate) fn flushed<'s>(&mut self, set: &'s ChangeSet, consequences: &Consequences) -> Result<()> {
         let dirty = std::mem::take(&mut self.dirty);
         self.journal.overwritten.append(&mut self.journal.derived);
         for &slot in &dirty {
@@ -98,13 +106,17 @@ impl Tracker {
             self.envelope_mut(slot).stored = false;
         }
         self.links.iter_mut().for_each(super::Links::flush);
-        for entry in &set.entries {
-            let row = entry
+        let row = |entry: &'s Entry| {
+            entry
                 .outcome
                 .as_ref()
-                .map_or_else(Vec::as_slice, |&change| set.changes[change].new.as_deref().unwrap_or_default());
-            self.write_back(entry, row)?;
+                .map_or_else(Vec::as_slice, |&change| set.changes[change].new.as_deref().unwrap_or_default())
+        };
+        for entry in set.entries.iter().filter(|entry| !self.envelope(entry.slot).stored).collect::<Vec<&Entry>>() {
+            let columns = self.mapping.schema.tables[self.envelope(entry.slot).entity()].primary_key();
+            self.set_key(entry.slot, key_of(columns.iter().map(|&column| &row(entry)[column])));
         }
+        set.entries.iter().try_for_each(|entry| self.write_back(entry, row(entry)))?;
         for &(child, foreign_key) in &consequences.cleared {
             self.replace_for_now(child, vec![(self.mapping.relation(foreign_key).leaf, Datum::NULL)])?;
         }
@@ -142,21 +154,32 @@ impl Tracker {
                     let known = reference.stored && reference.key == key && reference.handle == handle;
                     (!known).then_some(Datum::Reference(RawRef { key, handle, via, stored: true }))
                 }),
-                Content::Elements(_) => None,
+                Content::Elements(_) => self.with_keys(self.leaf(slot, index)),
             };
             leaves.extend(datum.map(|datum| (index, datum)));
         }
-        if inserted {
-            self.set_key(slot, key_of(table.primary_key().iter().map(|&column| &row[column])));
-            self.envelope_mut(slot).stored = true;
-        }
+        self.envelope_mut(slot).stored = true;
         let place = self.record(slot, |_| Vec::new());
         self.journal.records[place].updated |= entry.outcome.is_ok();
         self.replace_for_now(slot, leaves)
     }
 
+    /// An element collection in which every reference has its target's key, if some lacked it.
+    fn with_keys(&self, elements: Datum) -> Option<Datum> {
+        let Datum::Elements(mut rows) = elements else { return None };
+        let mut completed = false;
+        for datum in rows.iter_mut().flatten() {
+            if let Datum::Reference(RawRef { key: key @ None, handle: Some(handle), .. }) = datum {
+                *key = self.slot(*handle).ok().and_then(|target| self.envelope(target).key.clone());
+                completed = true;
+            }
+        }
+        completed.then_some(Datum::Elements(rows))
+    }
+
     /// The transaction is committed.
     pub(crate) fn committed(&mut self) -> Tally {
+        self.fold(0);
         let mut tally = Tally::default();
         for Record { slot, committed, updated } in std::mem::take(&mut self.journal).records {
             let envelope = self.envelope_mut(slot);
@@ -174,27 +197,106 @@ impl Tracker {
         self.links.iter_mut().for_each(super::Links::commit);
         // Edits that were made while the outcome was unknown still count.
         if self.dirty.is_empty() {
-            self.forget_moves();
+            self.intents = Intents::default();
         }
         tally
     }
 
     /// An entity is gone for good. Its struct stays, so that indexing with its handle does not panic.
-    pub(super) fn bury(&mut self, slot: Slot) {
+    pub(crate) fn bury(&mut self, slot: Slot) {
         self.unregister(slot);
         self.forget_aliases(slot, |_| true);
         let envelope = self.envelope_mut(slot);
         (envelope.stored, envelope.removal) = (false, Removal::Asked);
     }
 
-    fn forget_moves(&mut self) {
-        self.orphans.clear();
-        self.abandoned.clear();
-        self.late.clear();
+    /// Notes that what is read from now on may never be committed.
+    pub(crate) fn make_provisional(&mut self) {
+        self.journal.provisional = true;
+    }
+
+    /// Notes that an entity's row was first read after a write that Envelope did not plan. Nothing is known of its
+    /// committed state, so a rollback drops it, unless it has edits to keep.
+    pub(crate) fn borrow_from_transaction(&mut self, slot: Slot) {
+        self.journal.borrowed.push(slot);
+    }
+
+    /// Whether a rollback has to undo what now happens to the entity.
+    pub(super) fn is_provisional(&self, slot: Slot) -> bool {
+        self.journal.provisional || self.envelope(slot).journaled.is_some()
+    }
+
+    pub(crate) fn has_flushed(&self) -> bool {
+        self.journal.provisional
+            || self
+                .journal
+                .records
+                .iter()
+                .any(|record| record.updated || record.committed.is_some() != self.envelope(record.slot).stored)
+            || self.links.iter().any(|links| links.flushed_count() > 0)
+    }
+
+    /// The entities that the open transaction may have to restore.
+    pub(super) fn recorded(&self) -> impl Iterator<Item = Slot> {
+        let journals = self.checkpoints.iter().map(|checkpoint| &checkpoint.journal).chain([&self.journal]);
+        journals.flat_map(|journal| {
+            journal.records.iter().map(|record| record.slot).chain(journal.borrowed.iter().copied())
+        })
+    }
+
+    /// Whether the open transaction has updated the entity's row already.
+    pub(super) fn was_updated(&self, slot: Slot) -> bool {
+        self.envelope(slot).journaled.is_some_and(|place| self.journal.records[place as usize].updated)
+    }
+
+    /// Starts a new journal, in which the present state counts as the committed one. Nothing may be pending.
+    pub(crate) fn checkpoint(&mut self) {
+        let journal = std::mem::replace(&mut self.journal, Journal { provisional: true, ..Journal::default() });
+        journal.records.iter().for_each(|record| self.envelope_mut(record.slot).journaled = None);
+        let links = self.links.iter().map(super::Links::flushed_count).collect();
+        self.checkpoints.push(Checkpoint { journal, links, intents: self.intents.clone() });
+    }
+
+    /// Joins the journals of all checkpoints but the first `kept` with the present one.
+    fn fold(&mut self, kept: usize) {
+        for Checkpoint { journal: mut outer, .. } in self.checkpoints.split_off(kept).into_iter().rev() {
+            let inner = std::mem::take(&mut self.journal);
+            inner.records.iter().for_each(|record| self.envelope_mut(record.slot).journaled = None);
+            outer
+                .records
+                .iter()
+                .zip(0..)
+                .for_each(|(record, place)| self.envelope_mut(record.slot).journaled = Some(place));
+            for record in inner.records {
+                match *self.envelope_mut(record.slot).journaled.get_or_insert(outer.records.len() as u32) as usize {
+                    place if place < outer.records.len() => outer.records[place].updated |= record.updated,
+                    _ => outer.records.push(record),
+                }
+            }
+            outer.overwritten.extend(inner.overwritten);
+            outer.borrowed.extend(inner.borrowed);
+            self.journal = Journal { provisional: true, derived: inner.derived, ..outer };
+        }
+    }
+
+    /// Returns every entity to its state at a checkpoint, counted from 0, which stays.
+    pub(crate) fn discard_since(&mut self, checkpoint: usize) {
+        self.fold(checkpoint + 1);
+        let Checkpoint { links, intents, .. } = &self.checkpoints[checkpoint];
+        let (links, intents) = (links.clone(), intents.clone());
+        self.revert_journal(&links);
+        self.discard_pending();
+        (self.intents, self.journal.provisional) = (intents, true);
     }
 
     /// The transaction is rolled back, or a flush failed before it began. Everything that it wrote is pending again.
     pub(crate) fn revert(&mut self) {
+        self.fold(0);
+        self.revert_journal(&vec![0; self.links.len()]);
+    }
+
+    /// `links` has the number of flushed changes that each link table keeps.
+    fn revert_journal(&mut self, links: &[usize]) {
         self.settle();
         self.retract();
         let journal = std::mem::take(&mut self.journal);
@@ -213,8 +315,15 @@ impl Tracker {
             envelope.edit.get_or_insert_default().base = committed.unwrap_or_default();
             self.dirty.extend(was_clean.then_some(slot));
         }
+        journal
+            .borrowed
+            .into_iter()
+            .filter(|&slot| self.envelope(slot).edit.is_none())
+            .collect::<Vec<Slot>>()
+            .into_iter()
+            .for_each(|slot| self.bury(slot));
         self.dirty.sort_unstable();
-        self.links.iter_mut().for_each(|links| links.revert(0));
+        self.links.iter_mut().zip(links).for_each(|(table, &kept)| table.revert(kept));
         self.identity.missing.clear();
 
         self.removed.clear();
@@ -223,7 +332,7 @@ impl Tracker {
             if envelope.removal == Removal::Asked {
                 self.removed.push(slot)
             } else {
-                envelope.removal = Removal::No
+                self.spare(slot)
             }
             self.pin(slot, &inserted);
             self.rename(slot);
@@ -242,16 +351,21 @@ impl Tracker {
         }
     }
 
+    /// Takes back a removal that the application did not ask for. A stub has no struct to come back as.
+    fn spare(&mut self, slot: Slot) {
+        if self.envelope(slot).stub { self.bury(slot) } else { self.envelope_mut(slot).removal = Removal::No }
+    }
+
     /// Takes back the consequences of a flush that was only planned.
     pub(crate) fn retract(&mut self) {
         let derived = std::mem::take(&mut self.journal.derived);
         self.undo(derived);
-        let (envelopes, removed) = (&mut self.envelopes, &mut self.removed);
+        let (envelopes, removed) = (&self.envelopes, &mut self.removed);
         for slot in removed
             .extract_if(.., |&mut slot| envelopes[slot as usize].removal != Removal::Asked)
             .collect::<Vec<Slot>>()
         {
-            envelopes[slot as usize].removal = Removal::No;
+            self.spare(slot);
         }
     }
 
@@ -272,6 +386,10 @@ impl Tracker {
     /// Returns every entity to its last committed state.
     pub(crate) fn discard(&mut self) {
         self.revert();
+        self.discard_pending();
+    }
+
+    fn discard_pending(&mut self) {
         for slot in std::mem::take(&mut self.dirty) {
             let Edit { base, .. } = self.envelope_mut(slot).edit.take().map(|edit| *edit).unwrap_or_default();
             if !self.envelope(slot).stored || self.envelope(slot).stub {
@@ -290,6 +408,6 @@ impl Tracker {
         self.removed.clear();
         self.mistake = None;
         std::mem::take(&mut self.unmapped).into_iter().for_each(|(slot, _)| self.bury(slot));
-        self.forget_moves();
+        self.intents = Intents::default();
     }
 }

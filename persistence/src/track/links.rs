@@ -93,6 +93,22 @@ impl Links {
         }
     }
 
+    pub(super) fn flushed_count(&self) -> usize {
+        self.flushed.len()
+    }
+
+    /// Forgets an entity's pairs, and returns its partners.
+    pub(super) fn forget(&mut self, side: usize, owner: Slot) -> Vec<Slot> {
+        let partners: Vec<Slot> = self.members(side, owner).collect();
+        partners.iter().for_each(|&other| _ = self.record(pair(side, owner, other), false));
+        partners
+    }
+
+    /// The ends of the changes that are not committed.
+    pub(super) fn unsettled(&self) -> impl Iterator<Item = Slot> {
+        self.pending.keys().chain(self.flushed.iter().map(|(pair, _)| pair)).flatten().copied()
+    }
+
     pub(super) fn flush(&mut self) {
         self.flushed.extend(self.pending.drain(..));
     }

@@ -6,25 +6,11 @@ use std::sync::Arc;
 
 use super::{Envelope, Slot, Tracker};
 use crate::error::{AttributeConflict, Conflict, Error, Result};
-use crate::model::{Content, Datum, EntityId, Object};
+use crate::model::{Consistency, Content, Datum, EntityId, Object};
 use crate::value::{Key, Value};
 
 /// How many conflicts a message spells out.
 const SPELLED_OUT: usize = 5;
-
-/// Which changes by someone else are a conflict, when a fresh row meets an entity with pending edits.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Consistency {
-    /// A change of any attribute. The default for an entity with no version and no change indicator.
-    AllAttributes,
-    /// A change of the version or of a change indicator. The default for an entity that has one.
-    Indicators,
-    /// A change of an attribute that this side edited too. Otherwise the fresh version is adopted.
-    Overlapping,
-    /// None. The edits keep their old guards, the version included, so the commit still finds a lost update.
-    Unchecked,
-}
 
 /// A row that was decoded into its struct.
 pub(crate) struct Arrival {
@@ -34,13 +20,13 @@ pub(crate) struct Arrival {
 }
 
 /// An entity's leaves as they were read, as they are, and as the database has them now.
-struct Sides {
-    base: Vec<Datum>,
-    ours: Vec<Datum>,
-    theirs: Vec<Datum>,
+pub(super) struct Sides {
+    pub(super) base: Vec<Datum>,
+    pub(super) ours: Vec<Datum>,
+    pub(super) theirs: Vec<Datum>,
     /// The leaves that this side changed, and those that the other did.
-    edited: Vec<bool>,
-    differing: Vec<usize>,
+    pub(super) edited: Vec<bool>,
+    pub(super) differing: Vec<usize>,
 }
 
 impl Tracker {
@@ -104,7 +90,7 @@ impl Tracker {
         std::iter::once(slot).chain(others.copied().filter(present)).collect()
     }
 
-    fn sides(&self, slot: Slot, theirs: Vec<Datum>) -> Sides {
+    pub(super) fn sides(&self, slot: Slot, theirs: Vec<Datum>) -> Sides {
         let (leaves, ours) = (&self.map(slot).leaves, self.data(slot));
         let base = self.envelope(slot).base().map_or_else(|| ours.clone(), <[Datum]>::to_vec);
         let differs = |leaf: usize, other: &[Datum]| !self.same(leaves[leaf].content, &base[leaf], &other[leaf]);
@@ -115,14 +101,18 @@ impl Tracker {
         Sides { base, ours, theirs, edited, differing }
     }
 
-    fn is_indicator(&self, slot: Slot, leaf: usize) -> bool {
+    pub(super) fn is_edited(&self, slot: Slot, sides: &Sides) -> bool {
+        sides.edited.contains(&true) || self.intents.raised.contains(&slot) && !self.was_updated(slot)
+    }
+
+    pub(super) fn is_indicator(&self, slot: Slot, leaf: usize) -> bool {
         self.map(slot).version == Some(leaf) || self.map(slot).indicators.contains(&leaf)
     }
 
-    fn policy(&self, slot: Slot) -> Consistency {
+    pub(super) fn policy(&self, slot: Slot) -> Consistency {
         let map = self.map(slot);
         let has_indicators = map.version.is_some() || !map.indicators.is_empty();
-        match self.consistency {
+        match self.consistency.or(map.descriptor.consistency) {
             None | Some(Consistency::Indicators) if has_indicators => Consistency::Indicators,
             None | Some(Consistency::Indicators) => Consistency::AllAttributes,
             Some(policy) => policy,
@@ -136,7 +126,7 @@ impl Tracker {
         }
         let (sides, policy) = (self.sides(slot, theirs), self.policy(slot));
         let removed = !self.envelope(slot).is_live();
-        let dirty = removed || sides.edited.contains(&true);
+        let dirty = removed || self.is_edited(slot, &sides);
         let moved_on = sides.differing.iter().any(|&leaf| self.is_indicator(slot, leaf));
         let unverified = |leaf: usize| sides.edited[leaf] && sides.theirs[leaf].is_absent();
         let inconsistent = match policy {
@@ -154,14 +144,17 @@ impl Tracker {
         self.adopt(slot, sides, dirty && policy == Consistency::Unchecked).map(|()| None)
     }
 
-    fn adopt(
+    pub(super) fn adopt(
         &mut self,
         slot: Slot,
         Sides { mut base, theirs, edited, differing, .. }: Sides,
         keeps_indicators: bool,
     ) -> Result<()> {
         let moved_on = !keeps_indicators && differing.iter().any(|&leaf| self.is_indicator(slot, leaf));
-        let mut leaves = Vec::new();
+        let (mut leaves, whole) = (
+            Vec::new(),
+            !differing.iter().any(|&leaf| edited[leaf]) && !theirs[self.map(slot).key_leaves[0]].is_absent(),
+        );
         for (leaf, fresh) in theirs.into_iter().enumerate() {
             let taken = match (base[leaf].is_absent(), fresh.is_absent()) {
                 (true, false) => true,
@@ -174,12 +167,13 @@ impl Tracker {
                 base[leaf] = fresh;
             }
         }
-        match self.journal.provisional || self.envelope(slot).journaled.is_some() {
+        match self.is_provisional(slot) {
             true => self.replace_for_now(slot, leaves)?,
             false => self.replace(slot, leaves)?,
         }
         if let Some(edit) = &mut self.envelope_mut(slot).edit {
             edit.base = base;
+            edit.theirs.take_if(|_| whole);
         }
         self.rename(slot);
         Ok(())
@@ -188,10 +182,10 @@ impl Tracker {
     /// The row of a stored entity is not there any more.
     pub(crate) fn vanished(&mut self, slot: Slot) -> Option<Conflict> {
         let envelope = self.envelope(slot);
-        if envelope.is_live() && envelope.edit.is_some() && self.sides(slot, self.data(slot)).edited.contains(&true) {
+        if envelope.is_live() && envelope.edit.is_some() && self.is_edited(slot, &self.sides(slot, self.data(slot))) {
             return Some(self.conflict(slot, None));
         }
-        if self.journal.provisional || self.envelope(slot).journaled.is_some() {
+        if self.is_provisional(slot) {
             self.record(slot, |tracker| tracker.data(slot));
             let envelope = self.envelope_mut(slot);
             (envelope.stored, envelope.removal) = (false, envelope.removal.max(super::Removal::ByDatabase));
@@ -210,14 +204,19 @@ impl Tracker {
             Some(version) => leaf == version,
             None => self.is_indicator(slot, leaf) || live && sides.edited[leaf],
         };
-        let writes = if live { sides.edited.contains(&true) } else { (0..sides.base.len()).any(guarded) };
+        let writes = if live { self.is_edited(slot, &sides) } else { (0..sides.base.len()).any(guarded) };
         let fails = !present
             || sides.differing.iter().any(|&leaf| guarded(leaf))
             || versioned.is_some_and(|version| sides.ours[version] != sides.theirs[version]);
         (writes && fails).then(|| self.conflict(slot, present.then_some(sides)))
     }
 
-    fn conflict(&mut self, slot: Slot, sides: Option<Sides>) -> Conflict {
+    pub(super) fn conflict(&mut self, slot: Slot, sides: Option<Sides>) -> Conflict {
+        // The row and its element collections arrive separately, so what was seen earlier fills the gaps.
+        let earlier = self.touch(slot).theirs.take().flatten().unwrap_or_default();
+        let fill =
+            |(leaf, datum): (usize, &Datum)| earlier.get(leaf).filter(|_| datum.is_absent()).unwrap_or(datum).clone();
+        self.touch(slot).theirs = Some(sides.as_ref().map(|sides| sides.theirs.iter().enumerate().map(fill).collect()));
         let map = self.map(slot);
         let shown = |leaf: usize, datum: &Datum| match (datum, map.leaves[leaf].content) {
             (Datum::Value(value), _) => value.clone(),
@@ -251,6 +250,14 @@ impl Tracker {
 
 impl Error {
     pub(crate) fn of_conflicts(conflicts: Vec<Conflict>) -> Self {
+        Self::listing(conflicts).advice("The edits are still pending: call `resolve` or `rollback`, then commit again.")
+    }
+
+    pub(crate) fn of_stale_copies(conflicts: Vec<Conflict>) -> Self {
+        Self::listing(conflicts).advice("Nothing was merged: take a fresh copy, and edit that.")
+    }
+
+    fn listing(conflicts: Vec<Conflict>) -> Self {
         let sentence = |conflict: &Conflict| {
             let subject = format!("{} {}", conflict.entity, Key::new(conflict.key.clone()));
             let names: Vec<String> =
@@ -269,12 +276,6 @@ impl Error {
         let mut sentences: Vec<String> = conflicts.iter().take(SPELLED_OUT).map(sentence).collect();
         sentences
             .extend(conflicts.len().checked_sub(SPELLED_OUT + 1).map(|more| format!("So were {} more.", more + 1)));
-        Self::conflict(
-            format!(
-                "{} The edits are still pending: resolve the conflict or roll back, then commit again.",
-                sentences.join(" ")
-            ),
-            conflicts,
-        )
+        Self::conflict(sentences.join(" "), conflicts)
     }
 }

@@ -59,7 +59,7 @@ impl Tracker {
         }
     }
 
-    fn target_of(&self, slot: Slot, foreign_key: ForeignKeyId) -> Option<Target> {
+    pub(super) fn target_of(&self, slot: Slot, foreign_key: ForeignKeyId) -> Option<Target> {
         self.target(self.leaf(slot, self.mapping.relation(foreign_key).leaf).reference()?)
     }
 
@@ -176,10 +176,10 @@ impl Tracker {
         let relation = self.mapping.relation(foreign_key).clone();
         let parent = after.and_then(|target| self.locate(relation.parent, target));
         for (set, belongs) in [
-            (&mut self.orphans, relation.removes_orphans && after.is_none()),
+            (&mut self.intents.orphans, relation.removes_orphans && after.is_none()),
             // A key may yet come to mean a replacement, but a handle never will.
             (
-                &mut self.late,
+                &mut self.intents.late,
                 matches!(after, Some(Target::Slot(parent)) if !self.envelopes[*parent as usize].is_live()),
             ),
         ] {
@@ -194,7 +194,7 @@ impl Tracker {
                 Target::Slot(slot) => RawRef::to_handle(self.handle(slot)),
                 Target::Key { via, key, stored } => RawRef { key: Some(key), handle: None, via, stored },
             };
-            self.abandoned.push((foreign_key, former));
+            self.intents.abandoned.push((foreign_key, former));
         }
         if let Some(parent) = parent {
             self.show(parent, Collection::Inverse(foreign_key), slot);

@@ -38,6 +38,10 @@ pub(super) struct Progress {
     pub(super) absent: u64,
     /// `COMMIT` was sent and not answered.
     pub(super) in_doubt: bool,
+    /// An irreplaceable transaction was rolled back, and the application has not taken note of it.
+    pub(super) lost: bool,
+    /// The number of each savepoint that can be rolled back to, and `absent` at its time.
+    pub(super) savepoints: Vec<(u64, u64)>,
 }
 
 impl UnitOfWork {
@@ -80,9 +84,20 @@ impl UnitOfWork {
     /// Discards the pending changes and whatever was flushed. Entities return to their last committed state, and added
     /// ones are gone.
     pub async fn rollback(&mut self) -> Result<()> {
-        self.check_outcome()?;
+        self.restart().await?;
+        self.tracker.discard();
+        Ok(())
+    }
+
+    /// Rolls back the transaction and keeps the edits, so that everything since the last commit is pending again.
+    ///
+    /// After [`TransactionLost`](ErrorKind::TransactionLost), call it and then repeat the locks and raw SQL.
+    pub async fn restart(&mut self) -> Result<()> {
+        if self.progress.in_doubt {
+            return Err(outcome_unknown());
+        }
+        (self.progress.lost, self.session.irreplaceable) = (false, false);
         let mut operation = Operation::start(self);
-        operation.tracker.discard();
         operation.abort().await;
         operation.finish(Ok(())).await
     }
@@ -102,7 +117,13 @@ impl UnitOfWork {
     }
 
     pub(super) fn check_outcome(&self) -> Result<()> {
-        if self.progress.in_doubt { Err(outcome_unknown()) } else { Ok(()) }
+        let lost = "The transaction ended early, and its locks, raw SQL, bulk writes or savepoints went with it. The edits are \
+                    still pending: call `restart` and repeat those steps, or `rollback`.";
+        match self.progress {
+            Progress { in_doubt: true, .. } => Err(outcome_unknown()),
+            Progress { lost: true, .. } => Err(Error::new(ErrorKind::TransactionLost, lost)),
+            _ => Ok(()),
+        }
     }
 
     pub(super) async fn flush_or_abort(&mut self) -> Result<()> {
@@ -117,16 +138,20 @@ impl UnitOfWork {
     }
 
     async fn fail(&mut self, error: Error) -> Error {
-        self.abort().await;
+        if self.session.recover().await {
+            self.tracker.retract()
+        } else {
+            self.abort().await
+        }
         if error.kind() == ErrorKind::Conflict { self.diagnose(error).await } else { error }
     }
 
     async fn flush_and_commit(&mut self) -> Result<CommitReport> {
         self.flush_or_abort().await?;
-        self.progress.in_doubt = self.session.in_transaction();
+        self.progress.in_doubt = self.session.in_transaction() && !self.session.read_only;
         match self.session.commit().await {
             Ok(()) => {}
-            Err(error) if error.kind() == ErrorKind::Connection => {
+            Err(error) if error.kind() == ErrorKind::Connection && self.progress.in_doubt => {
                 self.session.disconnect();
                 return Err(outcome_unknown().with_source(error));
             }

@@ -8,9 +8,9 @@ use super::UnitOfWork;
 use crate::driver::Catalog;
 use crate::error::{Error, Result};
 use crate::model::{Content, Datum, EntityId, Leaf, Mapping, Place, RawRef, Reader, Row, TableId};
-use crate::query::Select;
-use crate::sql::{self, Context, Matching, Via};
-use crate::track::{Arrival, Slot, Tracker};
+use crate::query::{Cursor, Select};
+use crate::sql::{self, Context, Matching, Statement, Via};
+use crate::track::{Arrival, Removal, Slot, Tracker};
 use crate::value::{ColumnType, Key, SqlType, Value};
 
 /// Which columns a SELECT reads, and where each leaf finds its own.
@@ -63,6 +63,46 @@ impl Layout {
         (cell, self.mapping.schema.tables[self.table].columns[column].ty)
     }
 
+    /// The layout of a result whose columns have these names. A lazy attribute is read if all its columns are there.
+    pub(super) fn of_names(mapping: &Arc<Mapping>, entity: EntityId, names: &[String]) -> Result<Self> {
+        let (map, table) = (&mapping.entities[entity], &mapping.schema.tables[entity]);
+        let position = |column: usize| {
+            let name = &table.columns[column].name;
+            names
+                .iter()
+                .position(|given| given == name)
+                .or_else(|| names.iter().position(|given| given.eq_ignore_ascii_case(name)))
+        };
+        let present = |&leaf: &usize| {
+            map.lazy_groups(&[leaf])
+                .iter()
+                .flat_map(|&leaf| mapping.columns(&map.leaves[leaf]))
+                .all(|&column| position(column).is_some())
+        };
+        let mut layout =
+            Self::of_entity(mapping, entity, &(0..map.leaves.len()).filter(present).collect::<Vec<usize>>());
+        let missing = |column: usize| {
+            let (entity, name) = (map.name(), &table.columns[column].name);
+            Error::invalid_operation(format!(
+                "The result has no column `{name}`, which {entity} needs. Select all its columns."
+            ))
+        };
+        let cells: Vec<usize> = layout
+            .columns
+            .iter()
+            .map(|&column| position(column).ok_or_else(|| missing(column)))
+            .collect::<Result<_>>()?;
+        for place in &mut layout.places {
+            match place {
+                Place::Absent => {}
+                Place::Value(cell, _) => *cell = cells[*cell],
+                Place::Reference { cells: parts, .. } => parts.iter_mut().for_each(|(cell, _)| *cell = cells[*cell]),
+            }
+        }
+        layout.key.iter_mut().for_each(|(cell, _)| *cell = cells[*cell]);
+        Ok(layout)
+    }
+
     pub(super) fn decode(&self, row: &mut dyn Row) -> Result<Arrival> {
         let map = &self.mapping.entities[self.table];
         let key = row.key(&self.key).and_then(|key| key.ok_or_else(|| Error::invalid_value("it is NULL")));
@@ -87,26 +127,63 @@ pub(super) fn misfit(error: Error, row: String, leaf: Option<&Leaf>) -> Error {
 }
 
 /// Runs `build` with what the text of a query depends on.
-pub(super) fn with_context<T>(tracker: &Tracker, catalog: &Catalog, build: impl FnOnce(Context<'_>) -> T) -> T {
+pub(super) fn with_context<T>(
+    tracker: &Tracker,
+    catalog: &Catalog,
+    select: &Select,
+    build: impl FnOnce(Context<'_>) -> T,
+) -> T {
     let key_of = |reference: &RawRef, entity: EntityId| tracker.key_of(reference, entity);
     build(Context {
         engine: catalog.dialect.engine,
         mapping: &tracker.mapping,
         schema: &catalog.schema,
+        bindings: &select.bindings,
         key_of: &key_of,
     })
 }
 
 impl UnitOfWork {
-    /// The entities that a query finds, apart from the removed ones.
-    pub(super) async fn fetch(&mut self, entity: EntityId, lazies: &[usize], select: &Select) -> Result<Vec<Slot>> {
-        let (catalog, layout) =
-            (self.session.catalog().await?, Layout::of_entity(&self.tracker.mapping, entity, lazies));
-        let removed = self.tracker.removed_keys(entity);
-        let statement = with_context(&self.tracker, &catalog, |context| {
-            context.select(entity, &layout.columns, select, None, &removed)
+    /// The statement for the entities that a query finds, apart from the removed ones.
+    pub(super) async fn entity_statement(&mut self, layout: &Layout, select: &Select) -> Result<Statement> {
+        let (catalog, removed) = (self.session.catalog().await?, self.tracker.removed_keys(layout.table));
+        with_context(&self.tracker, &catalog, select, |context| {
+            context.select(layout.table, &layout.columns, select, None, &removed)
+        })
+    }
+
+    /// The rows of a query. With a page's `size`, that many of them and the cursor after the last, if more follow.
+    pub(super) async fn read(
+        &mut self,
+        layout: Layout,
+        select: &Select,
+        size: Option<u64>,
+    ) -> Result<(Vec<Arrival>, Option<Cursor>)> {
+        let Some(size) = size else {
+            let statement = self.entity_statement(&layout, select).await?;
+            return Ok((self.session.collect(statement, move |row| layout.decode(row)).await?.1, None));
+        };
+        let (catalog, removed) = (self.session.catalog().await?, self.tracker.removed_keys(layout.table));
+        let select = Select { limit: Some(size.saturating_add(1)), ..select.clone() };
+        let (statement, types) = with_context(&self.tracker, &catalog, &select, |context| {
+            context.page(layout.table, &layout.columns, &select, &removed)
         })?;
-        let (_, arrivals) = self.session.collect(statement, move |row| layout.decode(row)).await?;
+        let mut seen = 0;
+        let decode = move |row: &mut dyn Row| {
+            seen += 1;
+            let marks =
+                (layout.columns.len()..).zip(&types).map(|(cell, &ty)| Ok(row.get(cell)?.conform(ty)?.to_json(ty)));
+            let cursor = (seen == size).then(|| marks.collect::<Result<_>>().map(Cursor)).transpose()?;
+            Ok((layout.decode(row)?, cursor))
+        };
+        let (_, mut rows) = self.session.collect(statement, decode).await?;
+        let more = rows.len() as u64 > size && rows.pop().is_some();
+        let next = rows.last_mut().and_then(|(_, cursor)| cursor.take()).filter(|_| more);
+        Ok((rows.into_iter().map(|(arrival, _)| arrival).collect(), next))
+    }
+
+    pub(super) async fn fetch(&mut self, entity: EntityId, lazies: &[usize], select: &Select) -> Result<Vec<Slot>> {
+        let (arrivals, _) = self.read(Layout::of_entity(&self.tracker.mapping, entity, lazies), select, None).await?;
         self.tracker.arrive(entity, arrivals, &mut self.conflicts)
     }
 
@@ -126,7 +203,7 @@ impl UnitOfWork {
             .collect();
         for length in lengths {
             let (keys, layout) = (&keys[start..start + length], layout.clone());
-            let (statement, echo) = with_context(&self.tracker, &catalog, |context| {
+            let (statement, echo) = with_context(&self.tracker, &catalog, select, |context| {
                 (
                     context.select(layout.table, &layout.columns, select, Some(Matching { via, keys }), &[]),
                     via.echo(context, layout.table),
@@ -188,9 +265,13 @@ impl UnitOfWork {
             slots.iter().filter_map(|&slot| Some((slot, self.tracker.stored_key(slot, 0)?))).unzip();
         for (slot, found) in slots.into_iter().zip(self.fetch_by_key(entity, 0, &keys, lazies).await?) {
             if found != Some(slot) {
+                let removal = self.tracker.envelope(slot).removal;
                 self.conflicts.extend(self.tracker.vanished(slot));
                 // The key of a stub may be another spelling of a row's own.
-                found.into_iter().for_each(|found| self.tracker.remove(found, crate::track::Removal::Asked));
+                found
+                    .into_iter()
+                    .filter(|_| removal != Removal::No)
+                    .for_each(|found| self.tracker.remove(found, removal));
             }
         }
         Ok(())

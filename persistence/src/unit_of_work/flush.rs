@@ -16,9 +16,9 @@ use crate::driver::Catalog;
 use crate::error::{Conflict, Error, Result};
 use crate::model::{EntityId, Row, Table, TableId};
 use crate::plan::{self, Capabilities, Cell, Change, Knowledge, Outcome, Plan, Problem, Question};
-use crate::query::Select;
+use crate::query::{Lock, Select};
 use crate::sql::{self, Via, probe};
-use crate::track::{ChangeSet, Collection, Consequences, Need, Slot};
+use crate::track::{ChangeSet, Consequences, Need, Slot};
 use crate::value::{ColumnType, Key, Value};
 
 /// A flush that is ready to be written.
@@ -48,14 +48,17 @@ impl UnitOfWork {
         if !self.tracker.is_touched() {
             return Ok(());
         }
+        self.session.shield().await?;
         let mut prepared = self.prepare().await?;
         if !prepared.plan.batches.is_empty() {
+            self.session.check_writable()?;
             self.session.begin().await?;
             let written = execute::run(&mut self.session, &prepared).await;
             let written = written.map_err(|failure| self.explain_failure(failure, &prepared.set))?;
             self.progress.absent += written.absent;
             written.complete(&mut prepared.set.changes);
         }
+        self.session.unshield().await?;
         self.tracker.flushed(&prepared.set, &prepared.consequences)
     }
 
@@ -103,13 +106,7 @@ impl UnitOfWork {
                     Need::Stubs(entity, stubs) => self.refetch(entity, &stubs, &[]).await?,
                     Need::Rows(entity, via, keys) => self.load_rows(entity, via, &keys, &[]).await?,
                     Need::Members(collection, owners) => {
-                        let mapping = &self.tracker.mapping;
-                        let target = match collection {
-                            Collection::Inverse(foreign_key) => mapping.relation(foreign_key).child,
-                            Collection::Linked(link, side) => mapping.links[link].entities[1 - side],
-                        };
-                        self.load_members(collection, &owners, &[], &Select::new(mapping.entities[target].descriptor))
-                            .await?;
+                        self.reload_members(collection, &owners).await?;
                     }
                 }
             }
@@ -151,8 +148,10 @@ impl UnitOfWork {
                 Layout::of_entity(&mapping, entity, &(0..map.leaves.len()).filter(was_read).collect::<Vec<usize>>());
             let keys: Vec<Key> = slots.iter().filter_map(|&slot| self.tracker.envelope(slot).key.clone()).collect();
             let matching = (Via::Columns(mapping.schema.tables[entity].primary_key()), keys.as_slice());
-            let Ok(rows) = self.read_matching(layout, &Select::new(map.descriptor), matching, Layout::decode).await
-            else {
+            // Inside a transaction, only a locking read sees past MySQL's snapshot.
+            let select =
+                Select { lock: self.session.in_transaction().then_some(Lock::SHARED), ..Select::new(map.descriptor) };
+            let Ok(rows) = self.read_matching(layout, &select, matching, Layout::decode).await else {
                 return error;
             };
             let mut rows: HashMap<usize, _> = rows.into_iter().collect();

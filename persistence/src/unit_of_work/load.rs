@@ -6,7 +6,9 @@ use indexmap::IndexSet;
 
 use super::UnitOfWork;
 use super::fetch::{Layout, misfit};
+use super::walk::{Mode, Visit, Walk};
 use crate::error::Result;
+use crate::graph::Tree;
 use crate::model::{
     Content, Datum, ElementsId, EntityId, ForeignKeyId, Member, PRIMARY, Path, RawRef, Reader, Role, Row,
 };
@@ -22,13 +24,10 @@ impl UnitOfWork {
         if self.has_loaded(slot, member) {
             return Ok(());
         }
-        let cohort = self.tracker.cohort(slot);
-        let Some(target) = mapping.target(&member.role) else {
-            return self.load_lazies(entity, &cohort, &member.leaves.clone().collect::<Vec<usize>>()).await;
-        };
-        self.load_association(&cohort, member, &[], &Select::new(mapping.entities[target].descriptor), false)
-            .await
-            .map(drop)
+        let mut tree = Tree::default();
+        tree.change(path, |branch| branch.bare = true);
+        let visit = Visit { entity, slots: self.tracker.cohort(slot), tree: &tree, mode: Mode::Fetch };
+        self.walk(visit, &mut Walk::default()).await
     }
 
     fn has_loaded(&self, slot: Slot, member: &Member) -> bool {
@@ -108,7 +107,16 @@ impl UnitOfWork {
         Ok(())
     }
 
-    pub(super) async fn load_members(
+    pub(super) async fn reload_members(&mut self, collection: Collection, owners: &[Slot]) -> Result<()> {
+        let mapping = &self.tracker.mapping;
+        let target = match collection {
+            Collection::Inverse(foreign_key) => mapping.relation(foreign_key).child,
+            Collection::Linked(link, side) => mapping.links[link].entities[1 - side],
+        };
+        self.load_members(collection, owners, &[], &Select::new(mapping.entities[target].descriptor)).await
+    }
+
+    async fn load_members(
         &mut self,
         collection: Collection,
         owners: &[Slot],
@@ -145,8 +153,14 @@ impl UnitOfWork {
         self.refetch(target, &strays, &[]).await
     }
 
-    /// Loads lazy leaves for those of `slots` that lack one.
-    pub(super) async fn load_lazies(&mut self, entity: EntityId, slots: &[Slot], leaves: &[usize]) -> Result<()> {
+    /// Loads lazy leaves for those of `slots` that lack one. Element collections are loaded for all if `afresh`.
+    pub(super) async fn load_lazies(
+        &mut self,
+        entity: EntityId,
+        slots: &[Slot],
+        leaves: &[usize],
+        afresh: bool,
+    ) -> Result<()> {
         let mapping = Arc::clone(&self.tracker.mapping);
         let (all, lacking) = (&mapping.entities[entity].leaves, |unit: &Self, leaves: &[usize]| -> Vec<Slot> {
             slots
@@ -159,13 +173,33 @@ impl UnitOfWork {
         self.refetch(entity, &lacking(self, &columns), &columns).await?;
         for &leaf in leaves {
             if let Content::Elements(id) = all[leaf].content {
-                self.load_elements(id, leaf, &lacking(self, &[leaf])).await?;
+                self.load_elements(id, leaf, &if afresh { slots.to_vec() } else { lacking(self, &[leaf]) }).await?;
             }
         }
         Ok(())
     }
 
-    pub(super) async fn load_elements(&mut self, id: ElementsId, leaf: usize, owners: &[Slot]) -> Result<()> {
+    /// Reads again all that is loaded of these entities, apart from their collections.
+    pub(super) async fn reload(&mut self, entity: EntityId, slots: &[Slot]) -> Result<()> {
+        let mapping = Arc::clone(&self.tracker.mapping);
+        let lazies = mapping.entities[entity].leaves.iter().enumerate().filter(|(_, leaf)| leaf.lazy.is_some());
+        let holders = |leaf: usize| {
+            slots.iter().copied().filter(|&slot| !self.tracker.leaf(slot, leaf).is_absent()).collect::<Vec<Slot>>()
+        };
+        let loaded: Vec<(usize, Content, Vec<Slot>)> = lazies
+            .map(|(index, leaf)| (index, leaf.content, holders(index)))
+            .filter(|(.., holders)| !holders.is_empty())
+            .collect();
+        self.refetch(entity, slots, &loaded.iter().map(|(leaf, ..)| *leaf).collect::<Vec<usize>>()).await?;
+        for (leaf, content, holders) in loaded {
+            if let Content::Elements(id) = content {
+                self.load_elements(id, leaf, &holders).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn load_elements(&mut self, id: ElementsId, leaf: usize, owners: &[Slot]) -> Result<()> {
         let mapping = Arc::clone(&self.tracker.mapping);
         let (map, owner) = (&mapping.elements[id], &mapping.schema.foreign_keys[mapping.elements[id].owner]);
         let (owners, keys): (Vec<Slot>, Vec<Key>) =

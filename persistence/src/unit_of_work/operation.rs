@@ -19,10 +19,14 @@ impl<'u> Operation<'u> {
     }
 
     pub(super) async fn finish<T>(mut self, result: Result<T>) -> Result<T> {
-        if self.session.failed && self.session.in_transaction() {
+        if !self.session.failed {
+            // If this fails, so has the transaction.
+            let _ = self.session.unshield().await;
+        }
+        if self.session.failed && self.session.in_transaction() && !self.session.recover().await {
             self.abort().await;
         }
-        self.session.release();
+        self.session.release().await;
         self.finished = true;
         let conflicts = std::mem::take(&mut self.conflicts);
         result.and_then(|value| if conflicts.is_empty() { Ok(value) } else { Err(Error::of_conflicts(conflicts)) })
@@ -39,7 +43,8 @@ impl UnitOfWork {
     fn forget_transaction(&mut self) {
         if !self.progress.in_doubt {
             self.tracker.revert();
-            self.progress = super::Progress::default();
+            self.progress =
+                super::Progress { lost: self.progress.lost || self.session.irreplaceable, ..Default::default() };
         }
     }
 }
@@ -47,9 +52,9 @@ impl UnitOfWork {
 impl Drop for Operation<'_> {
     fn drop(&mut self) {
         if !self.finished {
+            self.forget_transaction();
             self.session.disconnect();
             self.conflicts.clear();
-            self.forget_transaction();
         }
     }
 }

@@ -6,7 +6,7 @@ use crate::database::Database;
 use crate::driver::{Catalog, Connection, Done};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::Row;
-use crate::sql::Statement;
+use crate::sql::{Isolation, Statement};
 
 pub(super) struct Session {
     pub(super) database: Database,
@@ -17,11 +17,37 @@ pub(super) struct Session {
     /// The database refused a statement. PostgreSQL then refuses the rest of the transaction too, so every engine
     /// rolls back.
     pub(super) failed: bool,
+    pub(super) isolation: Option<Isolation>,
+    pub(super) read_only: bool,
+    /// The transaction holds something that writing the entities again would not bring back.
+    pub(super) irreplaceable: bool,
+    /// A savepoint keeps the running step's failure from ending the transaction.
+    pub(super) shielded: bool,
+    snapshot: Snapshot,
+}
+
+/// Outside a transaction, the statements of one graph share a read-only one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Snapshot {
+    None,
+    Wanted,
+    Open,
 }
 
 impl Session {
     pub(super) fn new(database: Database) -> Self {
-        Self { database, connection: None, catalog: None, statements: 0, failed: false }
+        Self {
+            database,
+            connection: None,
+            catalog: None,
+            statements: 0,
+            failed: false,
+            isolation: None,
+            read_only: false,
+            irreplaceable: false,
+            shielded: false,
+            snapshot: Snapshot::None,
+        }
     }
 
     pub(super) async fn connection(&mut self) -> Result<&mut Connection> {
@@ -45,16 +71,54 @@ impl Session {
     }
 
     pub(super) fn in_transaction(&self) -> bool {
-        self.connection.as_ref().is_some_and(Connection::in_transaction)
+        self.snapshot != Snapshot::Open && self.connection.as_ref().is_some_and(Connection::in_transaction)
     }
 
     pub(super) async fn begin(&mut self) -> Result<()> {
-        if self.in_transaction() {
-            return Ok(());
-        }
+        if self.in_transaction() { Ok(()) } else { self.open(self.isolation, self.read_only).await }
+    }
+
+    async fn open(&mut self, isolation: Option<Isolation>, read_only: bool) -> Result<()> {
         let connection = self.connection().await?;
-        let begun = connection.begin(connection.engine.begin()).await;
+        let begun = connection.begin(&connection.engine.begin_with(isolation, read_only)).await;
         self.check(begun)
+    }
+
+    pub(super) fn check_writable(&self) -> Result<()> {
+        match self.read_only {
+            true => Err(Error::invalid_operation(
+                "This unit of work is read-only. Roll back, or do the work in one that is not.",
+            )),
+            false => Ok(()),
+        }
+    }
+
+    /// Makes the remaining reads of the running operation see one state of the database.
+    pub(super) fn share_snapshot(&mut self) {
+        if self.snapshot == Snapshot::None && !self.in_transaction() {
+            self.snapshot = Snapshot::Wanted;
+        }
+    }
+
+    /// Starts a step whose failure must not cost an irreplaceable transaction.
+    pub(super) async fn shield(&mut self) -> Result<()> {
+        if self.irreplaceable && !self.shielded {
+            self.control("SAVEPOINT envelope_step").await?;
+            self.shielded = true;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn unshield(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.shielded) { self.control("RELEASE SAVEPOINT envelope_step").await } else { Ok(()) }
+    }
+
+    /// Takes back the running step. Returns whether the transaction goes on.
+    pub(super) async fn recover(&mut self) -> bool {
+        self.failed = !self.shielded
+            || self.control("ROLLBACK TO SAVEPOINT envelope_step").await.is_err()
+            || self.unshield().await.is_err();
+        !self.failed
     }
 
     pub(super) async fn control(&mut self, text: &str) -> Result<()> {
@@ -71,7 +135,14 @@ impl Session {
         T: Send + 'static,
         F: FnMut(&mut dyn Row) -> Result<T> + Send + 'static,
     {
-        self.connection().await?;
+        match self.snapshot {
+            _ if self.isolation.is_some() => self.begin().await?,
+            Snapshot::Wanted if !self.in_transaction() => {
+                self.snapshot = Snapshot::Open;
+                self.open(Some(Isolation::RepeatableRead), true).await?;
+            }
+            _ => _ = self.connection().await?,
+        }
         self.statements += 1;
         let collected = self.connection().await?.collect(statement, decode).await;
         self.check(collected)
@@ -104,15 +175,17 @@ impl Session {
     }
 
     pub(super) fn disconnect(&mut self) -> Option<Connection> {
-        (self.catalog, self.failed) = (None, false);
+        (self.catalog, self.failed, self.irreplaceable, self.shielded, self.snapshot) =
+            (None, false, false, false, Snapshot::None);
         self.connection.take()
     }
 
     /// Gives the connection back, unless a transaction needs it.
-    pub(super) fn release(&mut self) {
-        self.catalog = None;
+    pub(super) async fn release(&mut self) {
         if !self.in_transaction() {
-            self.disconnect();
+            return self.roll_back().await;
         }
+        (self.catalog, self.snapshot) = (None, Snapshot::None);
+        self.irreplaceable |= self.isolation.is_some();
     }
 }

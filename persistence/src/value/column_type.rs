@@ -88,8 +88,22 @@ pub trait ColumnType: Sized + Send + Sync + 'static {
     fn from_value(value: ValueRef<'_>) -> Result<Self>;
 }
 
+/// A column type that has a minimum and a maximum. The derive implements it.
+pub trait Scalar: ColumnType {
+    /// The type without its `Option`.
+    type Plain: ColumnType;
+}
+
+impl<T: Scalar> Scalar for Option<T> {
+    type Plain = T::Plain;
+}
+
 macro_rules! integers {
     ($($integer:ty => $sql:ident),*) => {$(
+        impl Scalar for $integer {
+            type Plain = Self;
+        }
+
         impl ColumnType for $integer {
             const SQL_TYPE: SqlType = SqlType::$sql;
 
@@ -113,6 +127,10 @@ integers!(u8 => SmallInt, u16 => Integer, u32 => BigInt, u64 => UnsignedBigInt);
 /// Implements [`ColumnType`] from a conversion each way, of which the second gives an `Option`.
 macro_rules! column_type {
     ($rust:ty, $sql:ident, |$this:ident| $to:expr, |$value:ident| $from:expr) => {
+        impl $crate::value::Scalar for $rust {
+            type Plain = Self;
+        }
+
         impl $crate::value::ColumnType for $rust {
             const SQL_TYPE: $crate::value::SqlType = $crate::value::SqlType::$sql;
 

@@ -36,6 +36,11 @@ pub(crate) fn round(text: &str, scale: usize) -> Option<String> {
 }
 
 #[cfg(feature = "rust_decimal")]
+impl super::Scalar for rust_decimal::Decimal {
+    type Plain = Self;
+}
+
+#[cfg(feature = "rust_decimal")]
 impl super::ColumnType for rust_decimal::Decimal {
     const SQL_TYPE: super::SqlType = super::SqlType::Decimal;
 

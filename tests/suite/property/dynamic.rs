@@ -153,6 +153,9 @@ fn describe(schema: &Schema, index: usize) -> Descriptor {
         attributes: attributes.leak(),
         uniques,
         indexes: &[],
+        graphs: &[],
+        consistency: None,
+        default: || None,
         read,
     }
 }

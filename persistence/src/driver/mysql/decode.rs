@@ -59,6 +59,10 @@ impl Decoder {
 }
 
 impl Row for Cells<'_> {
+    fn names(&mut self) -> Vec<String> {
+        self.row.columns().iter().map(|column| column.name().to_owned()).collect()
+    }
+
     fn get(&mut self, index: usize) -> Result<ValueRef<'_>> {
         let cell = self.row.try_get_raw(index).map_err(Error::invalid_value)?;
         // This is how sqlx hands over the bytes, and it fails only for NULL.

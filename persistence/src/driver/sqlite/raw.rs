@@ -160,6 +160,22 @@ impl Prepared<'_> {
 }
 
 impl Row for Prepared<'_> {
+    fn names(&mut self) -> Vec<String> {
+        let statement = self.statement.as_ptr();
+        // SAFETY: the statement is alive. A name is null or ends in NUL, and is copied before the next call.
+        unsafe {
+            let names =
+                (0..ffi::sqlite3_column_count(statement)).map(|index| ffi::sqlite3_column_name(statement, index));
+            names
+                .map(
+                    |name| {
+                        if name.is_null() { String::new() } else { CStr::from_ptr(name).to_string_lossy().into_owned() }
+                    },
+                )
+                .collect()
+        }
+    }
+
     fn get(&mut self, index: usize) -> Result<ValueRef<'_>> {
         let (statement, index) = (self.statement.as_ptr(), index as c_int);
         // SAFETY: the statement is alive, and SQLite answers NULL for a cell that does not exist. The bytes stay valid

@@ -58,7 +58,7 @@ impl Scope {
         };
         Self {
             prefix,
-            path: format!("{}{}.", self.path, attribute.name),
+            path: format!("{}{}.", self.path, self.stem.unwrap_or(attribute.name)),
             stem: None,
             whole: self.whole || optional,
             nullable: self.nullable || optional,
@@ -67,7 +67,7 @@ impl Scope {
     }
 
     fn leaf(&self, attribute: &AttributeDescriptor, required: bool, content: Content) -> Leaf {
-        let name = format!("{}{}", self.path, attribute.name);
+        let name = format!("{}{}", self.path, self.stem.unwrap_or(attribute.name));
         Leaf { name, attribute: self.attribute, lazy: self.lazy, required, group: None, content }
     }
 
@@ -355,6 +355,6 @@ impl Builder {
         let identity = if collection == Collection::Set { side.columns.len() } else { up_to_key };
         side.keys[PRIMARY] = (0..identity).collect();
         side.columns[owner_columns..identity].iter_mut().for_each(|column| column.distinguishes = true);
-        Some(ElementsMap { table, owner: owner_key, collection, position, key, element, leaves })
+        Some(ElementsMap { table, owner: owner_key, position, key, element, leaves })
     }
 }

@@ -1,0 +1,105 @@
+//! The text of updates and deletes of all rows that a query finds.
+
+use super::batch::fit;
+use super::scope::{Context, Scope};
+use super::select::Purpose;
+use super::{Sql, Statement};
+use crate::error::{Error, Result};
+use crate::model::{PRIMARY, Path, Role};
+use crate::query::{Node, Select};
+
+impl Context<'_> {
+    /// Also raises the version.
+    pub(crate) fn update_all(self, select: &Select, assignments: &[(Path, Node)]) -> Result<Statement> {
+        let entity = self.mapping.entity_of(select.entity)?;
+        let (table, mut scope) = (&self.schema.tables[entity], Scope::new(self, entity, "t".to_owned()));
+        let (mut sql, mut written) = (scope.sql(), 0..);
+        sql.push("UPDATE ").table(table).push(" AS t SET ");
+        for (path, value) in assignments {
+            for (column, value) in scope.assignment(*path, value)? {
+                sql.separate(written.next().unwrap_or_default(), ", ")
+                    .column("", table, column)
+                    .push(" = ")
+                    .absorb(value);
+            }
+        }
+        if !scope.joins.is_empty() || written.start == 0 {
+            return Err(Error::invalid_operation(
+                "`update_all` needs a `set`, whose value uses only the entity's own attributes.",
+            ));
+        }
+        if let Some(version) = table.version {
+            sql.push(", ").column("", table, version).push(" = ").column("t", table, version).push(" + 1");
+        }
+        scope.targets(&mut sql, select)?;
+        Ok(sql.finish(Some(table)))
+    }
+
+    pub(crate) fn delete_all(self, select: &Select) -> Result<Statement> {
+        let entity = self.mapping.entity_of(select.entity)?;
+        let (table, mut scope) = (&self.schema.tables[entity], Scope::new(self, entity, "t".to_owned()));
+        let mut sql = scope.sql();
+        sql.push(if self.engine.is_mysql() { "DELETE t FROM " } else { "DELETE FROM " }).table(table).push(" AS t");
+        scope.targets(&mut sql, select)?;
+        Ok(sql.finish(Some(table)))
+    }
+}
+
+impl Scope<'_> {
+    /// The columns of an attribute, each with its new value.
+    fn assignment(&mut self, path: Path, value: &Node) -> Result<Vec<(usize, Sql)>> {
+        let (mapping, table) = (self.context.mapping, &self.context.schema.tables[self.entity]);
+        let (map, member) = (&mapping.entities[self.entity], mapping.entities[self.entity].member(path)?);
+        let columns = member.leaves.clone().next().map(|leaf| mapping.columns(&map.leaves[leaf])).unwrap_or_default();
+        let fixed = |&column: &usize| {
+            table.primary_key().contains(&column) || table.version == Some(column) || table.columns[column].read_only
+        };
+        let by_other_key = matches!(member.role, Role::Reference(id) if mapping.schema.foreign_keys[id].key != PRIMARY);
+        if columns.is_empty() || columns.iter().any(fixed) || by_other_key {
+            let (entity, name) = (map.name(), member.descriptor.name);
+            return Err(Error::invalid_operation(format!(
+                "`update_all` cannot set `{entity}.{name}`. Load the entities and edit them instead."
+            )));
+        }
+        if !value.is_given() {
+            return Ok(columns
+                .iter()
+                .copied()
+                .zip(self.resolve(value)?.operands.into_iter().map(|operand| operand.sql))
+                .collect());
+        }
+        let values = self.values(value, mapping.target(&member.role))?;
+        let values = values
+            .ok_or_else(|| Error::invalid_operation("`update_all` cannot refer to an entity that was removed."))?;
+        let bind = |(&column, value): (&usize, crate::value::Value)| {
+            let described = &table.columns[column];
+            let value = fit(self.context.engine, described, described.storage.round(&value).unwrap_or(value))?;
+            Ok((column, self.sql().value(value, &described.storage).clone()))
+        };
+        columns.iter().zip(values.into_iter().chain(std::iter::repeat_with(Default::default))).map(bind).collect()
+    }
+
+    /// The WHERE clause. Joins and paging go into a subquery, wrapped twice because MySQL cannot read the table that it
+    /// writes directly.
+    fn targets(&mut self, sql: &mut Sql, select: &Select) -> Result<()> {
+        let filter = self.filter(select, &[])?;
+        if self.joins.is_empty()
+            && !select.is_paged()
+            && !(sql.engine.is_mysql() && filter.iter().any(Sql::has_subquery))
+        {
+            filter
+                .into_iter()
+                .enumerate()
+                .for_each(|(index, part)| _ = sql.push(if index == 0 { " WHERE " } else { " AND " }).absorb(part));
+            return Ok(());
+        }
+        let table = &self.context.schema.tables[self.entity];
+        let keys = Scope::new(self.context, self.entity, "t".to_owned()).projection(select, &[], Purpose::Compare)?.0;
+        sql.push(" WHERE (")
+            .columns("t", table, table.primary_key())
+            .push(") IN (SELECT * FROM (")
+            .absorb(keys)
+            .push(") AS found)");
+        Ok(())
+    }
+}

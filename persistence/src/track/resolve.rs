@@ -1,0 +1,76 @@
+//! Settles a conflict, against the row that the error showed and no newer one.
+
+use super::{Removal, Slot, Tracker};
+use crate::error::{Error, Result};
+use crate::model::{Datum, Member};
+
+/// Which side wins where both changed an entity.
+///
+/// What only one side changed is kept either way.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Resolution {
+    /// The entity's values stand, and so does its removal. A row that was deleted is inserted again.
+    Ours,
+    /// The database's values stand. A removal is taken back, and an entity whose row was deleted is gone.
+    Theirs,
+}
+
+impl Tracker {
+    pub(crate) fn conflicted(&self) -> Vec<Slot> {
+        self.dirty
+            .iter()
+            .copied()
+            .filter(|&slot| self.envelope(slot).edit.as_ref().is_some_and(|edit| edit.theirs.is_some()))
+            .collect()
+    }
+
+    fn theirs(&self, slot: Slot) -> Result<Option<Vec<Datum>>> {
+        let theirs = self.envelope(slot).edit.as_ref().and_then(|edit| edit.theirs.clone());
+        theirs.ok_or_else(|| {
+            Error::invalid_operation(format!("{} has no known conflict. Refresh it to find out.", self.describe(slot)))
+        })
+    }
+
+    /// Gives one attribute the other side's value.
+    pub(crate) fn take_theirs(&mut self, slot: Slot, member: &Member) -> Result<()> {
+        let theirs = self.theirs(slot)?.unwrap_or_default();
+        let known = member
+            .leaves
+            .clone()
+            .filter_map(|leaf| Some((leaf, theirs.get(leaf).filter(|datum| !datum.is_absent())?.clone())));
+        self.edit(slot, known.collect::<Vec<(usize, Datum)>>())
+    }
+
+    pub(crate) fn resolve_conflict(&mut self, slot: Slot, resolution: Resolution) -> Result<()> {
+        self.settle();
+        let Some(theirs) = self.theirs(slot)? else {
+            *self.touch(slot) = super::Edit::default();
+            self.envelope_mut(slot).stored = false;
+            if resolution == Resolution::Theirs {
+                self.remove(slot, Removal::Asked);
+            }
+            return Ok(());
+        };
+        if resolution == Resolution::Theirs {
+            self.envelope_mut(slot).removal = Removal::No;
+            self.removed.retain(|&other| other != slot);
+        }
+        let mut sides = self.sides(slot, theirs);
+        for leaf in 0..sides.base.len() {
+            let differs = sides.differing.contains(&leaf);
+            if self.map(slot).version == Some(leaf) && sides.edited[leaf] && !sides.theirs[leaf].is_absent() {
+                // The application assigned the version that it expected.
+                sides.edited[leaf] = false;
+                sides.differing.push(leaf);
+            } else if differs && sides.edited[leaf] && resolution == Resolution::Ours {
+                sides.base[leaf] = sides.theirs[leaf].clone();
+            } else if differs {
+                sides.edited[leaf] = false;
+            }
+        }
+        self.adopt(slot, sides, false)?;
+        self.touch(slot).theirs = None;
+        Ok(())
+    }
+}

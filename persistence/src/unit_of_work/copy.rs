@@ -1,0 +1,138 @@
+//! Copies exactly what a graph names.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::walk::{Mode, Visit, Walk, address};
+use super::{Operation, UnitOfWork};
+use crate::detached::{Detached, Item, Node};
+use crate::error::{Error, ErrorKind, Result};
+use crate::graph::{Graph, Tree};
+use crate::model::{Datum, Entity, Handle, Member, Role};
+use crate::track::{Slot, Tracker};
+
+impl UnitOfWork {
+    /// A copy of the entity with its key, its version and what `graph` names, pending edits included. What is named and
+    /// not loaded is loaded first.
+    pub async fn copy<T: Entity>(&mut self, handle: Handle<T>, graph: impl Into<Graph<T>>) -> Result<Detached<T>> {
+        let mut copies = self.copy_all(&[handle], graph).await?;
+        Ok(copies.pop().unwrap_or_default())
+    }
+
+    /// Like [`copy`](Self::copy) for each of `handles`, with the statements of one.
+    pub async fn copy_all<T: Entity>(
+        &mut self,
+        handles: &[Handle<T>],
+        graph: impl Into<Graph<T>>,
+    ) -> Result<Vec<Detached<T>>> {
+        let slots: Vec<Slot> = handles
+            .iter()
+            .map(|handle| self.tracker.mapped_slot(handle.raw, T::descriptor()))
+            .collect::<Result<_>>()?;
+        let (entity, tree, mut walk) =
+            (self.tracker.mapping.entity_of(T::descriptor())?, graph.into().tree, Walk::default());
+        let mut operation = Operation::start(self);
+        let result =
+            operation.walk(Visit { entity, slots: slots.clone(), tree: &tree, mode: Mode::Exact }, &mut walk).await;
+        operation.finish(result).await?;
+        if let Some(&removed) = slots.iter().find(|&&slot| !self.tracker.envelope(slot).is_live()) {
+            return Err(Error::new(
+                ErrorKind::NotFound,
+                format!("{} was removed, so it cannot be copied.", self.tracker.describe(removed)),
+            ));
+        }
+        let mut copier = Copier { tracker: &self.tracker, walk: &walk, copies: HashMap::default() };
+        Ok(slots.into_iter().map(|slot| Detached::of(copier.entity(slot, &tree))).collect())
+    }
+}
+
+struct Copier<'a> {
+    tracker: &'a Tracker,
+    walk: &'a Walk,
+    /// An entity that one subgraph reaches twice is copied once, and shared.
+    copies: HashMap<(usize, Slot), Arc<Node>>,
+}
+
+/// The leaves that members are read from, and the entity that has them.
+#[derive(Clone, Copy)]
+struct Holder<'d> {
+    slot: Slot,
+    data: &'d [Datum],
+    /// Every attribute is copied, named or not: in a key, and in an element.
+    whole: bool,
+}
+
+impl Copier<'_> {
+    fn entity(&mut self, slot: Slot, tree: &Tree) -> Arc<Node> {
+        if let Some(copy) = self.copies.get(&(address(tree), slot)) {
+            return Arc::clone(copy);
+        }
+        let (map, data) = (self.tracker.map(slot), self.tracker.data(slot));
+        let mut node = self.node(&map.attributes, Holder { slot, data: &data, whole: false }, tree);
+        if self.tracker.envelope(slot).key.is_none() {
+            node.label = Some(slot.into());
+            map.attributes
+                .iter()
+                .enumerate()
+                .filter(|(_, member)| member.descriptor.generated)
+                .for_each(|(index, _)| node.set(index, None));
+        }
+        Arc::clone(self.copies.entry((address(tree), slot)).or_insert(Arc::new(node)))
+    }
+
+    fn node(&mut self, members: &[Member], holder: Holder<'_>, tree: &Tree) -> Node {
+        let mut node = Node::default();
+        for (index, member) in members.iter().enumerate() {
+            let (branch, attribute) = (tree.get(index), member.descriptor);
+            if branch.is_some() || holder.whole || attribute.id || attribute.version {
+                let trees = (
+                    branch.map_or(Tree::empty(), |branch| &branch.inner),
+                    branch.and_then(|branch| branch.keys.as_ref()),
+                );
+                node.set(index, self.item(member, Holder { whole: holder.whole || attribute.id, ..holder }, trees));
+                node.partial.extend(branch.filter(|branch| !branch.filter.is_true()).map(|_| index));
+            }
+        }
+        node
+    }
+
+    /// `None` for a reference whose target does not exist, which a merge then leaves alone.
+    fn item(&mut self, member: &Member, holder: Holder<'_>, (tree, keys): (&Tree, Option<&Tree>)) -> Option<Item> {
+        let (tracker, leaves) = (self.tracker, &holder.data[member.leaves.clone()]);
+        Some(match (&member.role, leaves.first()) {
+            (Role::Embedded { optional: true, .. }, _) if leaves.iter().all(Datum::is_null) => Item::NULL,
+            (Role::Embedded { members, .. }, _) => Item::Object(Arc::new(self.node(members, holder, tree))),
+            (Role::Inverse { .. } | Role::Linked { .. }, _) => {
+                let members = self.walk.members.get(&(address(tree), holder.slot))?;
+                let mut copies = members.iter().map(|&member| Item::Object(self.entity(member, tree)));
+                if matches!(member.role, Role::Inverse { many: false, .. }) {
+                    copies.next().unwrap_or(Item::NULL)
+                } else {
+                    Item::List(copies.collect())
+                }
+            }
+            (_, Some(Datum::Value(value))) => Item::Value(value.clone()),
+            (role, Some(Datum::Reference(reference))) => {
+                let target = tracker.resolve(tracker.mapping.target(role)?, reference).ok()??;
+                Item::Object(self.entity(Some(target).filter(|&target| tracker.envelope(target).is_live())?, tree))
+            }
+            (&Role::Elements(id), Some(Datum::Elements(rows))) => {
+                let map = &tracker.mapping.elements[id];
+                let mut part = |member: &Member, row: &[Datum], tree: &Tree| {
+                    self.item(member, Holder { data: row, whole: true, ..holder }, (tree, None))
+                };
+                match &map.key {
+                    Some(key) => {
+                        let entries = rows.iter().map(|row| {
+                            Some((part(key, row, keys.unwrap_or(Tree::empty()))?, part(&map.element, row, tree)?))
+                        });
+                        Item::Map(entries.collect::<Option<_>>()?)
+                    }
+                    None => Item::List(rows.iter().map(|row| part(&map.element, row, tree)).collect::<Option<_>>()?),
+                }
+            }
+            _ => return None,
+        })
+    }
+}

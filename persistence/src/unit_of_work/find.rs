@@ -1,0 +1,100 @@
+//! Look-ups by primary key.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::query::Hint;
+use super::walk::{Demand, Mode, Visit, Walk};
+use super::{Operation, UnitOfWork};
+use crate::error::Result;
+use crate::graph::Graph;
+use crate::model::{Descriptor, Entity, Handle};
+use crate::query::Lock;
+use crate::track::Slot;
+use crate::value::{Argument, Key};
+
+/// A look-up by primary key. Await it.
+#[must_use = "a look-up does nothing until it is awaited"]
+pub struct Find<'u, T> {
+    unit: &'u mut UnitOfWork,
+    key: Key,
+    hint: Hint,
+    lock: Option<Lock>,
+    entity: PhantomData<fn() -> T>,
+}
+
+impl UnitOfWork {
+    /// The entity with this primary key: the tracked one if there is one, and otherwise the database's.
+    pub fn find<T: Entity>(&mut self, key: impl Argument<T::Key>) -> Find<'_, T> {
+        Find { unit: self, key: Key::of(key), hint: Hint::default(), lock: None, entity: PhantomData }
+    }
+
+    async fn run_find(
+        &mut self,
+        descriptor: &'static Descriptor,
+        key: Key,
+        hint: &Hint,
+        lock: Option<Lock>,
+    ) -> Result<Option<Slot>> {
+        let mapping = Arc::clone(&self.tracker.mapping);
+        let entity = mapping.entity_of(descriptor)?;
+        let (demand, tracked) =
+            (Demand::of(&mapping, entity, &hint.tree, hint.mode), self.tracker.lookup(entity, 0, &key, false));
+        let lazies = demand.columns(&mapping.entities[entity]);
+        let found = match (tracked, lock) {
+            (Some(slot), _)
+                if lock.is_none() || !self.tracker.envelope(slot).stored || !self.tracker.envelope(slot).is_live() =>
+            {
+                Some(slot)
+            }
+            (_, Some(lock)) => self.lock_row(entity, key, &lazies, lock).await?,
+            _ => {
+                if demand.goes_further(&mapping.entities[entity]) {
+                    self.session.share_snapshot();
+                }
+                self.fetch_by_key(entity, 0, &[key], &lazies).await?.pop().flatten()
+            }
+        };
+        let found = found.filter(|&slot| self.tracker.envelope(slot).is_live());
+        self.walk(
+            Visit { entity, slots: Vec::from_iter(found), tree: &hint.tree, mode: hint.mode },
+            &mut Walk::default(),
+        )
+        .await?;
+        Ok(found)
+    }
+}
+
+impl<T: Entity> Find<'_, T> {
+    /// Loads only what `graph` names. For a tracked entity, it loads what is missing of that.
+    pub fn fetch_graph(mut self, graph: impl Into<Graph<T>>) -> Self {
+        self.hint.add(graph.into(), Mode::Fetch);
+        self
+    }
+
+    /// Loads what `graph` names, and the default fetch graph.
+    pub fn load_graph(mut self, graph: impl Into<Graph<T>>) -> Self {
+        self.hint.add(graph.into(), Mode::Load);
+        self
+    }
+
+    /// Locks the row. A tracked entity is refreshed under the lock.
+    pub fn lock(self, lock: Lock) -> Self {
+        Self { lock: Some(lock), ..self }
+    }
+}
+
+impl<'u, T: Entity> IntoFuture for Find<'u, T> {
+    type Output = Result<Option<Handle<T>>>;
+    type IntoFuture = BoxFuture<'u, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async move {
+            let mut operation = Operation::start(self.unit);
+            let result = operation.run_find(T::descriptor(), self.key, &self.hint, self.lock).await;
+            Ok(operation.finish(result).await?.map(|slot| self.unit.handle(slot)))
+        })
+    }
+}

@@ -1,0 +1,102 @@
+//! SQL that the application writes, on the unit of work's own transaction.
+
+use std::sync::Arc;
+
+use super::fetch::Layout;
+use super::walk::{Mode, Visit, Walk};
+use super::{Operation, UnitOfWork};
+use crate::driver::Done;
+use crate::error::Result;
+use crate::graph::Tree;
+use crate::model::{Descriptor, Entity, Handle, Row};
+use crate::query::{Cells, FromRow};
+use crate::sql::{Parameter, Statement};
+use crate::track::Slot;
+use crate::value::ColumnType;
+
+/// One statement in the engine's own dialect, with its own placeholders: `$1` on PostgreSQL, and `?` elsewhere.
+///
+/// Anything but a plain `SELECT` flushes first, and begins the transaction. Tracked entities do not see what it writes
+/// until they are refreshed.
+#[must_use = "a statement does nothing until it is run"]
+pub struct RawSql<'u> {
+    unit: &'u mut UnitOfWork,
+    statement: Statement,
+}
+
+impl UnitOfWork {
+    /// Starts a raw statement. Pass values with [`bind`](RawSql::bind), never inside `text`.
+    pub fn sql(&mut self, text: impl Into<String>) -> RawSql<'_> {
+        RawSql { unit: self, statement: Statement::plain(text) }
+    }
+
+    async fn run_raw<T: Send + 'static>(
+        &mut self,
+        statement: Statement,
+        decode: impl FnMut(&mut dyn Row) -> Result<T> + Send + 'static,
+    ) -> Result<(Done, Vec<T>)> {
+        let locks = statement
+            .text
+            .split_whitespace()
+            .any(|word| ["FOR", "LOCK"].iter().any(|lock| word.eq_ignore_ascii_case(lock)));
+        let only_reads = statement.operation().eq_ignore_ascii_case("SELECT") && !locks;
+        if !only_reads {
+            self.before_direct_write().await?;
+        } else if self.flushes_before_queries {
+            self.flush_or_abort().await?;
+        }
+        self.session.shield().await?;
+        let result = self.session.collect(statement, decode).await;
+        // A row that cannot be decoded does not undo what the statement wrote.
+        self.session.failed |= result.is_err() && !only_reads;
+        if result.is_ok() && !only_reads {
+            self.after_direct_write();
+        }
+        result
+    }
+
+    async fn raw_entities(&mut self, descriptor: &'static Descriptor, statement: Statement) -> Result<Vec<Slot>> {
+        let (mapping, mut layout) = (Arc::clone(&self.tracker.mapping), None);
+        let entity = mapping.entity_of(descriptor)?;
+        let decode = move |row: &mut dyn Row| match &mut layout {
+            Some(layout) => Layout::decode(layout, row),
+            None => layout.insert(Layout::of_names(&mapping, entity, &row.names())?).decode(row),
+        };
+        let (_, arrivals) = self.run_raw(statement, decode).await?;
+        let slots = self.tracker.arrive(entity, arrivals, &mut self.conflicts)?;
+        let slots: Vec<Slot> = slots.into_iter().filter(|&slot| self.tracker.envelope(slot).is_live()).collect();
+        self.tracker.enlist(&slots);
+        self.walk(Visit { entity, slots: slots.clone(), tree: Tree::empty(), mode: Mode::Load }, &mut Walk::default())
+            .await?;
+        Ok(slots)
+    }
+}
+
+impl RawSql<'_> {
+    /// Gives the next placeholder its value. PostgreSQL gets decimals and JSON as text, so cast them: `$1::numeric`.
+    pub fn bind<V: ColumnType>(mut self, value: V) -> Self {
+        self.statement.parameters.push(Parameter::Value(value.to_value(), V::SQL_TYPE));
+        self
+    }
+
+    /// Runs it, and returns how many rows it affected.
+    pub async fn execute(self) -> Result<u64> {
+        let mut operation = Operation::start(self.unit);
+        let result = operation.run_raw(self.statement, |_| Ok(())).await;
+        Ok(operation.finish(result).await?.0.affected)
+    }
+
+    /// Reads each row as a value or a tuple.
+    pub async fn rows<R: FromRow>(self) -> Result<Vec<R>> {
+        let mut operation = Operation::start(self.unit);
+        let result = operation.run_raw(self.statement, |row| R::read(&mut Cells::new(row, &[]))).await;
+        Ok(operation.finish(result).await?.1)
+    }
+
+    /// Reads each row as a tracked entity, by the names of its columns. Those of `Lazy` fields may be left out.
+    pub async fn entities<T: Entity>(self) -> Result<Vec<Handle<T>>> {
+        let mut operation = Operation::start(self.unit);
+        let result = operation.raw_entities(T::descriptor(), self.statement).await;
+        Ok(operation.finish(result).await?.into_iter().map(|slot| self.unit.handle(slot)).collect())
+    }
+}

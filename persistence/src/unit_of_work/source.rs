@@ -1,0 +1,233 @@
+//! The second parameter of [`Query`](crate::Query): where it runs, and so what it returns.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::fetch::{Layout, with_context};
+use super::query::Spec;
+use super::walk::{Demand, Visit, Walk};
+use super::{Operation, UnitOfWork};
+use crate::error::{Error, Result};
+use crate::model::{Entity, Handle, Object, Row};
+use crate::query::{Cells, Page, Select};
+use crate::sql::Statement;
+use crate::track::Slot;
+use crate::value::ColumnType;
+
+/// In a unit of work. The results are handles.
+pub struct Tracked<'u>(pub(super) &'u mut UnitOfWork);
+
+/// On the database. The results are plain structs.
+pub struct Untracked(pub(super) Box<UnitOfWork>);
+
+/// Nowhere yet: that of a [`NamedQuery`](crate::NamedQuery).
+pub struct Unbound;
+
+/// Wherever `S` says. The results are values of type `R`.
+pub struct Projected<S, R> {
+    pub(super) source: S,
+    pub(super) read: Read<R>,
+}
+
+pub(super) type Read<R> = Arc<dyn Fn(&mut Cells<'_>) -> Result<R> + Send + Sync>;
+
+mod sealed {
+    pub trait Runner: Send {
+        /// Whether the application commits, or each write commits by itself.
+        const TRACKS: bool;
+
+        fn unit(&mut self) -> &mut crate::UnitOfWork;
+    }
+}
+pub(super) use sealed::Runner;
+
+/// A source on which a query for `T` can run.
+#[diagnostic::on_unimplemented(
+    message = "this query has nowhere to run",
+    note = "pass a named query to `uow.run` or `db.run`"
+)]
+pub trait Source<T>: Runner {
+    /// One result.
+    type Item: Send;
+
+    #[doc(hidden)]
+    fn all<'a>(&'a mut self, spec: &'a Spec) -> BoxFuture<'a, Result<Vec<Self::Item>>>;
+}
+
+/// A source whose results are entities.
+pub trait Entities<T>: Source<T> {
+    #[doc(hidden)]
+    fn page<'a>(&'a mut self, spec: &'a Spec, size: Option<u64>) -> BoxFuture<'a, Result<Page<Self::Item>>>;
+}
+
+impl Runner for Tracked<'_> {
+    const TRACKS: bool = true;
+
+    fn unit(&mut self) -> &mut UnitOfWork {
+        self.0
+    }
+}
+
+impl Runner for Untracked {
+    const TRACKS: bool = false;
+
+    fn unit(&mut self) -> &mut UnitOfWork {
+        &mut self.0
+    }
+}
+
+impl<S: Runner, R> Runner for Projected<S, R> {
+    const TRACKS: bool = S::TRACKS;
+
+    fn unit(&mut self) -> &mut UnitOfWork {
+        self.source.unit()
+    }
+}
+
+macro_rules! entity_sources {
+    ($($source:ty => $item:ty, $run:ident, |$unit:ident, $result:ident| $convert:expr;)*) => {$(
+        impl<T: Entity> Source<T> for $source {
+            type Item = $item;
+
+            fn all<'a>(&'a mut self, spec: &'a Spec) -> BoxFuture<'a, Result<Vec<$item>>> {
+                Box::pin(async move { Ok(Entities::<T>::page(self, spec, None).await?.items) })
+            }
+        }
+
+        impl<T: Entity> Entities<T> for $source {
+            fn page<'a>(&'a mut self, spec: &'a Spec, size: Option<u64>) -> BoxFuture<'a, Result<Page<$item>>> {
+                Box::pin(async move {
+                    let $unit = self.unit();
+                    let Page { items, next } = $unit.$run(spec, size).await?;
+                    Ok(Page { items: items.into_iter().filter_map(|$result| $convert).collect(), next })
+                })
+            }
+        }
+    )*};
+}
+
+entity_sources! {
+    Tracked<'_> => Handle<T>, tracked_page, |unit, slot| Some(unit.handle(slot));
+    Untracked => T, untracked_page, |unit, object| unbox(object);
+}
+
+pub(super) fn unbox<T: Entity>(object: Box<dyn Object>) -> Option<T> {
+    (object as Box<dyn Any>).downcast().ok().map(|entity| *entity)
+}
+
+impl<T: Entity, S: Runner, R: Send + 'static> Source<T> for Projected<S, R> {
+    type Item = R;
+
+    fn all<'a>(&'a mut self, spec: &'a Spec) -> BoxFuture<'a, Result<Vec<R>>> {
+        Box::pin(async move {
+            let mut operation = Operation::start(self.source.unit());
+            let result = async {
+                operation.before_query(&spec.select).await?;
+                let (statement, decode) = operation.projection(&spec.select, Arc::clone(&self.read)).await?;
+                let (_, rows) = operation.session.collect(statement, decode).await?;
+                operation.session.irreplaceable |= spec.select.lock.is_some();
+                Ok(rows)
+            };
+            let result = result.await;
+            operation.finish(result).await
+        })
+    }
+}
+
+impl UnitOfWork {
+    async fn before_query(&mut self, select: &Select) -> Result<()> {
+        if self.flushes_before_queries {
+            self.flush_or_abort().await?;
+        }
+        match select.lock {
+            Some(lock) => self.before_lock(lock).await,
+            None => Ok(()),
+        }
+    }
+
+    pub(super) async fn projection<R>(
+        &mut self,
+        select: &Select,
+        read: Read<R>,
+    ) -> Result<(Statement, impl FnMut(&mut dyn Row) -> Result<R> + Send + use<R>)> {
+        let (catalog, removed) =
+            (self.session.catalog().await?, self.tracker.removed_keys(self.tracker.mapping.entity_of(select.entity)?));
+        let (statement, types) =
+            with_context(&self.tracker, &catalog, select, |context| context.project(select, &removed))?;
+        Ok((statement, move |row: &mut dyn Row| read(&mut Cells::new(row, &types))))
+    }
+
+    pub(super) async fn run_count(&mut self, select: &Select) -> Result<u64> {
+        if select.lock.is_some() {
+            return Err(Error::invalid_operation(
+                "A count takes no lock. Lock the rows with `all`, and count the results.",
+            ));
+        }
+        self.before_query(select).await?;
+        let (catalog, removed) =
+            (self.session.catalog().await?, self.tracker.removed_keys(self.tracker.mapping.entity_of(select.entity)?));
+        let statement = with_context(&self.tracker, &catalog, select, |context| context.count(select, &removed))?;
+        Ok(self.session.collect(statement, |row| u64::from_value(row.get(0)?)).await?.1.pop().unwrap_or_default())
+    }
+
+    async fn tracked_page(&mut self, spec: &Spec, size: Option<u64>) -> Result<Page<Slot>> {
+        let mut operation = Operation::start(self);
+        let result = operation.run_query(spec, size).await;
+        operation.finish(result).await
+    }
+
+    async fn run_query(&mut self, spec: &Spec, size: Option<u64>) -> Result<Page<Slot>> {
+        let (Spec { select, hint, .. }, mapping) = (spec, Arc::clone(&self.tracker.mapping));
+        let entity = mapping.entity_of(select.entity)?;
+        let (map, demand) = (&mapping.entities[entity], Demand::of(&mapping, entity, &hint.tree, hint.mode));
+        let layout = Layout::of_entity(&mapping, entity, &demand.columns(map));
+        self.before_query(entities_only(select)?).await?;
+        if demand.goes_further(map) {
+            self.session.share_snapshot();
+        }
+        let (arrivals, next) = self.read(layout, select, size).await?;
+        self.session.irreplaceable |= select.lock.is_some();
+        let items = self.tracker.arrive(entity, arrivals, &mut self.conflicts)?;
+        self.tracker.enlist(&items);
+        if demand.goes_further(map) {
+            let mut walk = Walk { afresh: true, bindings: select.bindings.clone(), ..Walk::default() };
+            self.walk(Visit { entity, slots: items.clone(), tree: &hint.tree, mode: hint.mode }, &mut walk).await?;
+        }
+        Ok(Page { items, next })
+    }
+
+    /// The layout of an untracked query, and whether its structs also need element collections.
+    pub(super) fn untracked_layout(&self, Spec { select, hint, .. }: &Spec) -> Result<(Layout, bool)> {
+        let (mapping, entity) = (&self.tracker.mapping, self.tracker.mapping.entity_of(entities_only(select)?.entity)?);
+        let (map, demand) = (&mapping.entities[entity], Demand::of(mapping, entity, &hint.tree, hint.mode));
+        if demand.names_association() {
+            return Err(Error::invalid_operation(
+                "A plain struct cannot hold the entities of an association. Load this graph in a unit of work.",
+            ));
+        }
+        Ok((Layout::of_entity(mapping, entity, &demand.columns(map)), demand.has_elements(map)))
+    }
+
+    async fn untracked_page(&mut self, spec: &Spec, size: Option<u64>) -> Result<Page<Box<dyn Object>>> {
+        let (layout, has_elements) = self.untracked_layout(spec)?;
+        if has_elements {
+            let Page { items, next } = self.tracked_page(spec, size).await?;
+            return Ok(Page { items: items.into_iter().map(|slot| self.tracker.surrender(slot)).collect(), next });
+        }
+        let mut operation = Operation::start(self);
+        let result = operation.read(layout, &spec.select, size).await;
+        let (arrivals, next) = operation.finish(result).await?;
+        Ok(Page { items: arrivals.into_iter().map(|arrival| arrival.object).collect(), next })
+    }
+}
+
+fn entities_only(select: &Select) -> Result<&Select> {
+    match select.groups.is_empty() && select.having.is_true() {
+        true => Ok(select),
+        false => Err(Error::invalid_operation(
+            "`group_by` and `having` give groups, not entities. Say what to read with `select`.",
+        )),
+    }
+}
