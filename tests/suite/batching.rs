@@ -4,6 +4,7 @@ use crate::support::*;
 on_every_engine!(
     ten_thousand_children_take_a_few_statements,
     a_hundred_thousand_wide_rows_fit_the_engines_limits,
+    a_chain_of_new_rows_with_assigned_keys_is_one_statement,
     two_hundred_rows_of_a_megabyte_fit_too,
     opposite_orders_of_edits_do_not_deadlock,
 );
@@ -109,4 +110,19 @@ async fn opposite_orders_of_edits_do_not_deadlock(t: TestDb) {
     };
     tokio::try_join!(task(true), task(false)).unwrap();
     assert_eq!(t.count("counter WHERE up = 50 AND down = 50").await, 100);
+}
+
+#[entity]
+struct Revision {
+    #[id]
+    id: i64,
+    parent: Option<Ref<Revision>>,
+}
+
+async fn a_chain_of_new_rows_with_assigned_keys_is_one_statement(t: TestDb) {
+    let mut uow = t.create_with(model![Revision], "").await.unit_of_work();
+    let rows: Vec<_> = (0..1000).map(|id| uow.add(Revision { id, parent: None })).collect();
+    rows.windows(2).for_each(|pair| uow[pair[0]].parent = Some(pair[1]));
+    assert_eq!(uow.commit().await.unwrap().statements, 1);
+    assert_eq!(t.rows("SELECT count(*) FROM revision WHERE parent_id = id + 1").await, ["999"]);
 }

@@ -60,14 +60,16 @@ enum Part {
 
 #[derive(Clone, Copy)]
 struct Mention {
-    /// The value itself if it is one integer, and otherwise its hash.
+    /// The value itself if it is one integer, and otherwise its hash with the `HASHED` bit.
     print: u64,
-    hashed: bool,
-    part: Part,
     step: u32,
-    /// The foreign key that releases or needs the value.
-    via: u32,
+    /// The foreign key that releases or needs the value. It takes three bytes so that a mention takes sixteen.
+    via: [u8; 3],
+    part: Part,
 }
+
+const HASHED: u64 = 1 << 63;
+const PENDING: u64 = 1 << 62;
 
 struct Builder<'a> {
     problem: Problem<'a>,
@@ -149,17 +151,22 @@ impl Mention {
         if !columns.iter().all(|&column| row[column].is_definite()) {
             return None;
         }
-        let (print, hashed) = match (&row[*columns.first()?], columns.len()) {
-            // Non-negative keys and pending ones each get half of the range.
-            (Cell::Value(Value::Int(number @ 0..)), 1) => (number.cast_unsigned(), false),
-            (Cell::Pending { row, .. }, 1) => (1 << 63 | u64::from(*row), false),
+        let print = match (&row[*columns.first()?], columns.len()) {
+            (Cell::Value(Value::Int(number)), 1) if number.cast_unsigned() < PENDING => number.cast_unsigned(),
+            (Cell::Pending { row, .. }, 1) => PENDING | u64::from(*row),
             _ => {
                 let mut hasher = FixedState::default().build_hasher();
                 columns.iter().for_each(|&column| row[column].hash(&mut hasher));
-                (hasher.finish(), true)
+                HASHED | hasher.finish()
             }
         };
-        Some(Self { print, hashed, part, step, via: via as u32 })
+        let [low, middle, high, _] = (via as u32).to_le_bytes();
+        Some(Self { print, step, via: [low, middle, high], part })
+    }
+
+    fn via(&self) -> u32 {
+        let [low, middle, high] = self.via;
+        u32::from_le_bytes([low, middle, high, 0])
     }
 }
 
@@ -239,14 +246,14 @@ impl<'a> Builder<'a> {
             if matches!(mention.part, Part::Withdraws | Part::Releases) { before } else { after }.unwrap_or_default();
         let columns = match mention.part {
             Part::Withdraws | Part::Provides => &schema.tables[table].keys[key],
-            Part::Releases | Part::Needs => &schema.foreign_keys[mention.via as usize].columns,
+            Part::Releases | Part::Needs => &schema.foreign_keys[mention.via() as usize].columns,
         };
         columns.iter().map(move |&column| &row[column])
     }
 
     fn compare(&self, table: TableId, key: usize, left: &Mention, right: &Mention) -> Ordering {
-        (left.hashed, left.print).cmp(&(right.hashed, right.print)).then_with(|| {
-            let pairs = left.hashed.then(|| self.cells(table, key, left).zip(self.cells(table, key, right)));
+        left.print.cmp(&right.print).then_with(|| {
+            let pairs = (left.print >= HASHED).then(|| self.cells(table, key, left).zip(self.cells(table, key, right)));
             let mut orders = pairs.into_iter().flatten().map(|(left, right)| left.order(right));
             orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
         })
@@ -271,7 +278,8 @@ impl<'a> Builder<'a> {
         let find = |part: Part| mentions.iter().find(|mention| mention.part == part).map(|mention| mention.step);
         let (withdrawer, provider) = (find(Part::Withdraws), find(Part::Provides));
         let inexact = self.problem.schema.tables[table].is_inexact(key);
-        for &Mention { part, step, via, .. } in mentions {
+        for mention in mentions {
+            let (part, step, via) = (mention.part, mention.step, mention.via());
             let foreign_key = || &self.problem.schema.foreign_keys[via as usize];
             let weight = || if foreign_key().constrained { 4 } else { 3 };
             match (part, withdrawer, provider) {

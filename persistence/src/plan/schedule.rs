@@ -4,7 +4,6 @@
 //! its batch larger. Ties are settled by table and then by key, so like commits take their locks in the same order.
 
 use std::collections::BTreeSet;
-use std::ops::Range;
 
 use super::digraph::Digraph;
 use super::{Batch, Cell, DependencyGraph, Edge, Kind, Problem, Remedy, Splits, Stage};
@@ -23,9 +22,9 @@ const INSERT: usize = 5;
 const COMPLETE: usize = 6;
 
 /// Vertices of one class that became ready together.
-struct Wave {
+struct Wave<'a> {
     class: u32,
-    vertices: Range<usize>,
+    vertices: &'a [u32],
     cause: Option<usize>,
 }
 
@@ -33,9 +32,10 @@ struct Scheduler<'a> {
     problem: Problem<'a>,
     graph: &'a DependencyGraph,
     splits: &'a Splits,
-    classes: Vec<u32>,
     order: Vec<u32>,
     batches: Vec<Batch>,
+    /// Whether the last batch `is_complete`, once that has been asked.
+    last_is_complete: Option<bool>,
 }
 
 pub(super) fn into_batches(
@@ -46,14 +46,13 @@ pub(super) fn into_batches(
 ) -> (Vec<u32>, Vec<Batch>) {
     let classes = classes(problem, graph, splits);
     let order = Vec::with_capacity(graph.steps.len());
-    let mut scheduler = Scheduler { problem, graph, splits, classes, order, batches: Vec::new() };
+    let mut scheduler = Scheduler { problem, graph, splits, order, batches: Vec::new(), last_is_complete: None };
     match components {
-        Some(components) => scheduler.with_knots(components),
+        Some(components) => scheduler.with_knots(components, &classes),
         None => {
             let holding = graph.edges.iter().enumerate().filter(|(_, edge)| edge.broken.is_none());
             let digraph = Digraph::new(graph.vertices(), holding.map(|(index, edge)| (edge.from, edge.to, index)));
-            let (order, waves) = waves(&digraph, &scheduler.classes);
-            waves.iter().for_each(|wave| scheduler.push(&order[wave.vertices.clone()], wave.cause, None));
+            in_waves(&digraph, &classes, |wave| scheduler.push(wave.vertices, wave.cause, None));
         }
     }
     (scheduler.order, scheduler.batches)
@@ -98,7 +97,7 @@ impl Ready {
     }
 }
 
-fn waves(digraph: &Digraph, classes: &[u32]) -> (Vec<u32>, Vec<Wave>) {
+fn in_waves(digraph: &Digraph, classes: &[u32], mut visit: impl FnMut(Wave<'_>)) {
     let spoken = || classes.iter().filter(|&&class| class != SILENT).map(|&class| class as usize);
     let count = spoken().max().map_or(0, |class| class + 1);
     let mut left = vec![0_usize; count];
@@ -109,9 +108,9 @@ fn waves(digraph: &Digraph, classes: &[u32]) -> (Vec<u32>, Vec<Wave>) {
         .filter(|&root| waiting[root] == 0)
         .for_each(|root| ready.admit(root as u32, classes[root], None));
 
-    let (mut order, mut waves, mut done) = (Vec::with_capacity(classes.len()), Vec::new(), 0);
+    let (mut wave, mut done) = (Vec::new(), 0);
     loop {
-        while let Some(vertex) = ready.silent.pop().or_else(|| order.get(done).copied().inspect(|_| done += 1)) {
+        while let Some(vertex) = ready.silent.pop().or_else(|| wave.get(done).copied().inspect(|_| done += 1)) {
             for &(to, edge) in digraph.leaving(vertex) {
                 waiting[to as usize] -= 1;
                 if waiting[to as usize] == 0 {
@@ -120,18 +119,18 @@ fn waves(digraph: &Digraph, classes: &[u32]) -> (Vec<u32>, Vec<Wave>) {
             }
         }
         let whole = ready.classes.iter().find(|&&class| ready.vertices[class as usize].len() == left[class as usize]);
-        let Some(&class) = whole.or(ready.classes.first()) else { return (order, waves) };
+        let Some(&class) = whole.or(ready.classes.first()) else { return };
         ready.classes.remove(&class);
-        let (vertices, cause) = (&mut ready.vertices[class as usize], ready.causes[class as usize]);
-        left[class as usize] -= vertices.len();
-        waves.push(Wave { class, vertices: order.len()..order.len() + vertices.len(), cause });
-        order.append(vertices);
+        wave.clear();
+        std::mem::swap(&mut wave, &mut ready.vertices[class as usize]);
+        (left[class as usize], done) = (left[class as usize] - wave.len(), 0);
+        visit(Wave { class, vertices: &wave, cause: ready.causes[class as usize] });
     }
 }
 
 impl Scheduler<'_> {
     /// Schedules each knot as one vertex, then the members of the knots that became ready together among themselves.
-    fn with_knots(&mut self, components: &[u32]) {
+    fn with_knots(&mut self, components: &[u32], classes: &[u32]) {
         let knot_class = (KNOT * self.problem.schema.tables.len()) as u32;
         let ends = |edge: &Edge| (components[edge.from as usize], components[edge.to as usize]);
         let edges = self.graph.edges.iter().enumerate();
@@ -145,19 +144,17 @@ impl Scheduler<'_> {
 
         let class = |vertex: usize| match members.leaving(vertex as u32).len() {
             0 => SILENT,
-            1 => self.classes[vertex],
+            1 => classes[vertex],
             _ => knot_class,
         };
-        let (order, outer_waves) = waves(&outer, &(0..vertices).map(class).collect::<Vec<u32>>());
-        let mut local = vec![0_u32; vertices];
-        for (number, wave) in outer_waves.iter().enumerate() {
-            let ready = &order[wave.vertices.clone()];
+        let (mut local, mut number) = (vec![0_u32; vertices], 0);
+        in_waves(&outer, &(0..vertices).map(class).collect::<Vec<u32>>(), |wave| {
             if wave.class != knot_class {
-                self.push(ready, wave.cause, None);
-                continue;
+                return self.push(wave.vertices, wave.cause, None);
             }
+            number += 1;
             let tied: Vec<u32> =
-                ready.iter().flat_map(|&knot| members.leaving(knot)).map(|&(member, _)| member).collect();
+                wave.vertices.iter().flat_map(|&knot| members.leaving(knot)).map(|&(member, _)| member).collect();
             tied.iter().enumerate().for_each(|(place, &member)| local[member as usize] = place as u32);
             let arcs =
                 tied.iter().flat_map(|&member| inner.leaving(member).iter().map(move |&(to, edge)| (member, to, edge)));
@@ -165,13 +162,24 @@ impl Scheduler<'_> {
                 tied.len(),
                 arcs.map(|(from, to, edge)| (local[from as usize], local[to as usize], edge as usize)),
             );
-            let (order, inner_waves) =
-                waves(&digraph, &tied.iter().map(|&member| self.classes[member as usize]).collect::<Vec<u32>>());
-            for part in inner_waves {
-                let steps: Vec<u32> = order[part.vertices].iter().map(|&place| tied[place as usize]).collect();
+            in_waves(&digraph, &tied.iter().map(|&member| classes[member as usize]).collect::<Vec<u32>>(), |part| {
+                let steps: Vec<u32> = part.vertices.iter().map(|&place| tied[place as usize]).collect();
                 self.push(&steps, part.cause.or(wave.cause), Some(number));
-            }
-        }
+            });
+        });
+    }
+
+    /// Whether new rows give every column its value, so they share a statement and wait for no key that it generates.
+    fn is_complete(&self, table: usize, vertices: &[u32]) -> bool {
+        let columns = &self.problem.schema.tables[table].columns;
+        vertices.iter().all(|&vertex| {
+            let (_, row) = self.splits.rows(self.problem.changes, self.graph.steps[vertex as usize]);
+            row.unwrap_or_default().iter().zip(columns).all(|(cell, column)| match cell {
+                Cell::Pending { table: source, .. } => *source as usize != table,
+                Cell::Default | Cell::Unknown => column.read_only,
+                Cell::Value(_) | Cell::Parked(_) => true,
+            })
+        })
     }
 
     fn push(&mut self, vertices: &[u32], cause: Option<usize>, knot: Option<usize>) {
@@ -182,22 +190,20 @@ impl Scheduler<'_> {
         self.order.extend(vertices);
         self.sort(table, start);
 
-        let continues = |last: &&mut Batch| {
-            self.problem.engine.ordered_batches
-                && kind != Kind::Insert
-                && (last.table, last.kind, last.stage, last.knot) == (table, kind, step.stage, knot)
-        };
-        match self.batches.last_mut().filter(continues) {
-            Some(last) => (last.steps.end, last.ordered) = (self.order.len(), true),
-            None => self.batches.push(Batch {
-                table,
-                kind,
-                stage: step.stage,
-                steps: start..self.order.len(),
-                ordered: false,
-                cause,
-                knot,
-            }),
+        let alike = |last: &&Batch| (last.table, last.kind, last.stage, last.knot) == (table, kind, step.stage, knot);
+        let continues = self.batches.last().filter(alike).is_some_and(|last| match kind {
+            // Every engine lets a new row reference an earlier one of the same statement.
+            Kind::Insert => {
+                self.last_is_complete.unwrap_or_else(|| self.is_complete(table, &self.order[last.steps.clone()]))
+                    && self.is_complete(table, vertices)
+            }
+            _ => self.problem.engine.ordered_batches,
+        });
+        self.last_is_complete = continues.then_some(true);
+        let steps = start..self.order.len();
+        match self.batches.last_mut().filter(|_| continues) {
+            Some(last) => (last.steps.end, last.ordered) = (steps.end, true),
+            None => self.batches.push(Batch { table, kind, stage: step.stage, steps, ordered: false, cause, knot }),
         }
     }
 

@@ -139,9 +139,9 @@ fn batches_grow_with_the_depth_and_not_with_the_rows() {
 fn a_deep_chain_and_a_long_cycle_fit_a_small_stack() {
     let deep = || {
         let mut scenario = Scenario::chain(50_000);
-        assert_eq!(scenario.batches(), Some(50_000));
+        assert_eq!(scenario.batches(), Some(1));
         scenario.insert(0, 50_000, int(0));
-        assert_eq!(scenario.batches(), Some(50_002));
+        assert_eq!(scenario.batches(), Some(2));
     };
     std::thread::Builder::new().stack_size(128 << 10).spawn(deep).unwrap().join().unwrap();
 }

@@ -17,6 +17,7 @@ const MOST_CACHED: usize = 256;
 #[derive(Debug, Clone)]
 pub(crate) enum Parameter {
     Value(Value, SqlType),
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
     Array(Vec<Value>, SqlType),
 }
 
@@ -36,6 +37,7 @@ pub(crate) struct Statement {
     pub(crate) table: Option<String>,
     /// How many rows it writes.
     pub(crate) rows: usize,
+    #[cfg_attr(not(any(feature = "postgres", feature = "mysql")), allow(dead_code))]
     pub(crate) cached: bool,
 }
 
