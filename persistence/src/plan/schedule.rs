@@ -216,7 +216,8 @@ impl Scheduler<'_> {
             ([_], Some(Cell::Pending { row, .. })) => Some((true, i64::from(*row), vertex)),
             _ => None,
         };
-        if vertices.len() < 2 {
+        let ascends = |left: &Option<_>, right: &Option<_>| left.is_some() && left < right;
+        if vertices.iter().map(|&vertex| number(vertex)).is_sorted_by(ascends) {
             return;
         }
         // Comparing numbers that lie side by side is much faster than visiting the rows for each comparison.

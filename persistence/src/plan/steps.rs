@@ -23,12 +23,8 @@ pub(crate) struct Step {
     pub(crate) first: bool,
 }
 
-/// The columns that one change's helper steps write, and the row after `Release`, `Park` and `Main`.
-#[derive(Debug, Default)]
-struct Split {
-    cells: Vec<(Stage, usize, Cell)>,
-    rows: [Option<Vec<Cell>>; 3],
-}
+/// The row after `Release`, `Park` and `Main`, for each of them that vacates a column.
+type Split = [Option<Box<[Cell]>>; 3];
 
 #[derive(Debug, Default)]
 pub(crate) struct Splits {
@@ -56,27 +52,22 @@ impl Splits {
             self.splits.push(Split::default());
             self.splits.len() as u32 - 1
         });
-        let split = &mut self.splits[place as usize];
-        if split.cells.iter().any(|known| (known.0, known.1) == (stage, column)) {
+        let [released, parked, written] = &mut self.splits[place as usize];
+        let (row, source, later) = match stage {
+            Stage::Release => (&mut *released, change.old.as_deref(), parked.as_deref_mut()),
+            Stage::Park => (parked, released.as_deref().or(change.old.as_deref()), None),
+            Stage::Main | Stage::Complete => (written, change.new.as_deref(), None),
+        };
+        let Some(source) = source else { return };
+        let row = row.get_or_insert_with(|| source.into());
+        if matches!(row[column], Cell::Parked(_)) {
             return;
         }
-        let cell = if park { Cell::Parked(self.parked.len() as u32) } else { Cell::NULL };
+        row[column] = if park { Cell::Parked(self.parked.len() as u32) } else { Cell::NULL };
         self.parked.extend(park.then_some((change.table, column)));
-        split.cells.push((stage, column, cell));
-
-        let apply = |row: &Option<Vec<Cell>>, stages: &[Stage]| {
-            let last = stages.last()?;
-            let mut row = row.clone().filter(|_| split.cells.iter().any(|(stage, ..)| stage == last))?;
-            for (_, column, cell) in split.cells.iter().filter(|(stage, ..)| stages.contains(stage)) {
-                row[*column] = cell.clone();
-            }
-            Some(row)
-        };
-        split.rows = [
-            apply(&change.old, &[Stage::Release]),
-            apply(&change.old, &[Stage::Release, Stage::Park]),
-            apply(&change.new, &[Stage::Main]),
-        ];
+        if let Some(later) = later.filter(|later| !matches!(later[column], Cell::Parked(_))) {
+            later[column] = Cell::NULL;
+        }
     }
 
     /// The row before and after a step.
@@ -84,7 +75,7 @@ impl Splits {
         let change = &changes[step.change as usize];
         let (old, new) = (change.old.as_deref(), change.new.as_deref());
         let Some(split) = self.get(step.change) else { return (old, new) };
-        let [released, parked, written] = [0, 1, 2].map(|stage| split.rows[stage].as_deref());
+        let [released, parked, written] = [0, 1, 2].map(|stage| split[stage].as_deref());
         match step.stage {
             Stage::Release => (old, released),
             Stage::Park => (released.or(old), parked),
@@ -105,7 +96,7 @@ impl Splits {
                 continue;
             };
             let start = steps.len();
-            let [released, parked, written] = [0, 1, 2].map(|stage| split.rows[stage].is_some());
+            let [released, parked, written] = [0, 1, 2].map(|stage| split[stage].is_some());
             let stages =
                 [(Stage::Release, released), (Stage::Park, parked), (Stage::Main, true), (Stage::Complete, written)];
             for (stage, _) in stages.into_iter().filter(|(_, needed)| *needed) {
