@@ -116,13 +116,14 @@ async fn opposite_orders_of_edits_do_not_deadlock(t: TestDb) {
 struct Revision {
     #[id]
     id: i64,
+    #[many_to_one]
     parent: Option<Ref<Revision>>,
 }
 
 async fn a_chain_of_new_rows_with_assigned_keys_is_one_statement(t: TestDb) {
     let mut uow = t.create_with(model![Revision], "").await.unit_of_work();
     let rows: Vec<_> = (0..1000).map(|id| uow.add(Revision { id, parent: None })).collect();
-    rows.windows(2).for_each(|pair| uow[pair[0]].parent = Some(pair[1]));
+    rows.windows(2).for_each(|pair| uow[pair[0]].parent = pair[1].into());
     assert_eq!(uow.commit().await.unwrap().statements, 1);
     assert_eq!(t.rows("SELECT count(*) FROM revision WHERE parent_id = id + 1").await, ["999"]);
 }
