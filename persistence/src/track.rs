@@ -7,6 +7,7 @@
 mod cascade;
 mod changes;
 mod collections;
+mod doubts;
 mod envelope;
 mod evict;
 mod identity;
@@ -37,10 +38,11 @@ pub use resolve::Resolution;
 
 use crate::error::{Error, Result};
 use crate::model::{
-    Consistency, Datum, Descriptor, EntityId, EntityMap, ForeignKeyId, Mapping, Object, RawHandle, RawRef,
+    Consistency, Datum, Descriptor, EntityId, EntityMap, ForeignKeyId, Mapping, Object, RawHandle, RawRef, TableId,
 };
 use crate::value::Key;
 use collections::View;
+use doubts::Doubts;
 use identity::Identity;
 use journal::{Checkpoint, Journal};
 use links::Links;
@@ -67,6 +69,9 @@ pub(crate) struct Tracker {
     /// What happened since the last savepoint, and before each savepoint.
     journal: Journal,
     checkpoints: Vec<Checkpoint>,
+    doubts: Doubts,
+    /// The stored positions of the lists that do not count 0, 1, 2.
+    pub(crate) positions: HashMap<(Slot, TableId), Vec<i64>>,
     /// The slots of evicted entities.
     vacant: Vec<Slot>,
     pub(crate) bookmarks: BTreeMap<String, RawHandle>,
@@ -106,6 +111,8 @@ impl Tracker {
             awaiting_targets: Vec::new(),
             intents: Intents::default(),
             checkpoints: Vec::new(),
+            doubts: Doubts::default(),
+            positions: HashMap::default(),
             vacant: Vec::new(),
             bookmarks: BTreeMap::new(),
             journal: Journal::default(),

@@ -138,7 +138,7 @@ async fn a_shuffled_copy_equals_the_source(t: TestDb) {
                 (found::<Playlist>(&mut uow, playlist).await, found::<Track>(&mut uow, track).await);
             uow.link(playlist, Playlist::TRACKS, track).unwrap();
         }
-        assert_eq!(commit(&mut uow).await, [6892, 0, 0, 13]);
+        assert_eq!(commit(&mut uow).await, [6892, 0, 0, 11]);
         let mut total = 0;
         for table in TABLES {
             let select = format!("SELECT * FROM {table} ORDER BY 1, 2");

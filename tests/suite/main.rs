@@ -30,6 +30,7 @@ mod passivation;
 mod projections;
 mod property;
 mod queries;
+mod races;
 mod raw_sql;
 mod refresh;
 mod retries;

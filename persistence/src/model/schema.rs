@@ -108,6 +108,12 @@ impl Column {
         ValueRef::Text(text).convert(self.ty).unwrap_or_default()
     }
 
+    /// The largest version that both the field and the column hold. The one after it is 1.
+    pub(crate) fn last_version(&self) -> i64 {
+        let limits = [63, 32, 31, 16, 15, 8, 7].map(|bits| (i64::MAX >> (63 - bits)).min(self.storage.largest));
+        limits.into_iter().find(|&limit| self.read(ValueRef::Int(limit)).is_ok()).unwrap_or(self.storage.largest)
+    }
+
     /// A stored value as its field would hold it.
     pub(crate) fn read(&self, stored: ValueRef<'_>) -> Result<Value> {
         match self.canonical {

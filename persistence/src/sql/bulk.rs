@@ -29,7 +29,7 @@ impl Context<'_> {
             ));
         }
         if let Some(version) = table.version {
-            sql.push(", ").column("", table, version).push(" = ").column("t", table, version).push(" + 1");
+            sql.push(", ").column("", table, version).push(" = ").next_version("t", table, version);
         }
         scope.targets(&mut sql, select)?;
         Ok(sql.finish(Some(table)))

@@ -104,6 +104,12 @@ impl Sql {
         self
     }
 
+    pub(super) fn next_version(&mut self, alias: &str, table: &Table, version: usize) -> &mut Self {
+        self.push("CASE WHEN ").column(alias, table, version);
+        self.push(&format!(" < {} THEN ", table.columns[version].last_version()));
+        self.column(alias, table, version).push(" + 1 ELSE 1 END")
+    }
+
     /// Columns to be read. PostgreSQL sends the types that the driver cannot decode as text.
     pub(crate) fn outputs(&mut self, alias: &str, table: &Table, columns: &[usize]) -> &mut Self {
         for (index, &column) in columns.iter().enumerate() {

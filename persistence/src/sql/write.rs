@@ -350,9 +350,7 @@ impl Write<'_> {
             }
             sql.push(if mysql { ", " } else { "" });
             match (table.version == Some(column), mysql) {
-                (true, _) => {
-                    sql.column(if sql.engine == Engine::Postgres { "t" } else { "" }, table, column).push(" + 1")
-                }
+                (true, _) => sql.next_version(if sql.engine == Engine::Postgres { "t" } else { "" }, table, column),
                 (false, true) => sql.push("VALUES(").column("", table, column).push(")"),
                 (false, false) => sql.column("excluded", table, column),
             };

@@ -1,5 +1,7 @@
 //! Compares each touched entity with its snapshot, and lists the rows that have to change.
 
+use std::collections::BTreeMap;
+
 use indexmap::IndexMap;
 
 use super::rows::{Moment, RowBuilder, cells_of};
@@ -15,6 +17,8 @@ pub(crate) struct ChangeSet {
     /// The entity behind each change. Link rows have none, and element rows have their owner.
     pub(crate) owners: Vec<Option<Slot>>,
     pub(super) entries: Vec<Entry>,
+    /// For each table of lists, the edited ones that no version guards: the owner, and the length that was read.
+    pub(crate) lists: BTreeMap<ForeignKeyId, Vec<(Slot, usize)>>,
 }
 
 /// What a flush does with one touched entity that stays.
@@ -212,9 +216,11 @@ impl Collector<'_> {
         moment: Moment,
     ) -> Result<IndexMap<Vec<Cell>, Vec<Cell>>> {
         let mut rows = IndexMap::with_capacity(elements.len());
-        for (position, element) in elements.into_iter().enumerate() {
+        let stored = self.tracker.positions.get(&(owner, map.table)).map_or(&[][..], Vec::as_slice);
+        let beyond = (1..).map(|step| stored.last().map_or(-1, |&last| last).saturating_add(step));
+        for (element, position) in elements.into_iter().zip(stored.iter().copied().chain(beyond)) {
             let mut row = self.side_row(owner, map.owner, moment)?;
-            row.put_all(map.position.as_slice(), [Cell::Value(Value::Int(position as i64))])?;
+            row.put_all(map.position.as_slice(), [Cell::Value(Value::Int(position))])?;
             row.put_leaves(&map.leaves, element)?;
             rows.insert(
                 self.schema.tables[map.table].primary_key().iter().map(|&column| row.cells[column].clone()).collect(),
@@ -229,6 +235,9 @@ impl Collector<'_> {
             return Ok(());
         }
         let Datum::Elements(current) = current else { return Ok(()) };
+        if let (Some(Datum::Elements(stored)), Some(_), None) = (base, map.position, self.tracker.map(owner).version) {
+            self.set.lists.entry(map.owner).or_default().push((owner, stored.len()));
+        }
         let mut old = match base {
             Some(Datum::Elements(stored)) => self.element_rows(owner, map, stored.clone(), Moment::Stored)?,
             Some(_) => self.sweep(owner, map.owner).map(|()| IndexMap::new())?,

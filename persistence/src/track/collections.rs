@@ -107,6 +107,7 @@ impl Tracker {
                 }
             }
         }
+        self.doubt_collection(owner, collection);
         self.loaded.insert((owner, collection), View { shown, filtered });
         if filtered { Vec::new() } else { strays }
     }

@@ -87,6 +87,7 @@ impl Tracker {
         inverses
             .chain(map.links.iter().map(|&(link, side)| Collection::Linked(link, side)))
             .for_each(|collection| _ = self.loaded.remove(&(slot, collection)));
+        mapping.elements.iter().for_each(|elements| _ = self.positions.remove(&(slot, elements.table)));
         self.bury(slot);
         self.counts[entity] -= 1;
         *self.envelope_mut(slot) = Envelope::vacant(self.envelope(slot).generation.wrapping_add(1));

@@ -19,7 +19,6 @@ pub(super) struct Journal {
     overwritten: Vec<Overwritten>,
     /// What the flush that is being prepared has overwritten.
     derived: Vec<Overwritten>,
-    borrowed: Vec<Slot>,
     /// The transaction has writes that Envelope did not plan, so what it reads may never be committed.
     pub(super) provisional: bool,
 }
@@ -94,6 +93,7 @@ impl Tracker {
     pub(crate) fn flushed<'s>(&mut self, set: &'s ChangeSet, consequences: &Consequences) -> Result<()> {
         let dirty = std::mem::take(&mut self.dirty);
         self.journal.overwritten.append(&mut self.journal.derived);
+        self.doubts.arise |= !self.removed.is_empty();
         for &slot in &dirty {
             let edit = self.envelope_mut(slot).edit.take();
             self.record(slot, |_| edit.map(|edit| edit.base).unwrap_or_default());
@@ -195,6 +195,7 @@ impl Tracker {
             }
         }
         self.links.iter_mut().for_each(super::Links::commit);
+        self.clear_doubts();
         // Edits that were made while the outcome was unknown still count.
         if self.dirty.is_empty() {
             self.intents = Intents::default();
@@ -212,13 +213,7 @@ impl Tracker {
 
     /// Notes that what is read from now on may never be committed.
     pub(crate) fn make_provisional(&mut self) {
-        self.journal.provisional = true;
-    }
-
-    /// Notes that an entity's row was first read after a write that Envelope did not plan. Nothing is known of its
-    /// committed state, so a rollback drops it, unless it has edits to keep.
-    pub(crate) fn borrow_from_transaction(&mut self, slot: Slot) {
-        self.journal.borrowed.push(slot);
+        (self.journal.provisional, self.doubts.arise) = (true, true);
     }
 
     /// Whether a rollback has to undo what now happens to the entity.
@@ -239,9 +234,7 @@ impl Tracker {
     /// The entities that the open transaction may have to restore.
     pub(super) fn recorded(&self) -> impl Iterator<Item = Slot> {
         let journals = self.checkpoints.iter().map(|checkpoint| &checkpoint.journal).chain([&self.journal]);
-        journals.flat_map(|journal| {
-            journal.records.iter().map(|record| record.slot).chain(journal.borrowed.iter().copied())
-        })
+        journals.flat_map(|journal| journal.records.iter().map(|record| record.slot))
     }
 
     /// Whether the open transaction has updated the entity's row already.
@@ -274,7 +267,7 @@ impl Tracker {
                 }
             }
             outer.overwritten.extend(inner.overwritten);
-            outer.borrowed.extend(inner.borrowed);
+
             self.journal = Journal { provisional: true, derived: inner.derived, ..outer };
         }
     }
@@ -315,13 +308,6 @@ impl Tracker {
             envelope.edit.get_or_insert_default().base = committed.unwrap_or_default();
             self.dirty.extend(was_clean.then_some(slot));
         }
-        journal
-            .borrowed
-            .into_iter()
-            .filter(|&slot| self.envelope(slot).edit.is_none())
-            .collect::<Vec<Slot>>()
-            .into_iter()
-            .for_each(|slot| self.bury(slot));
         self.dirty.sort_unstable();
         self.links.iter_mut().zip(links).for_each(|(table, &kept)| table.revert(kept));
         self.identity.missing.clear();

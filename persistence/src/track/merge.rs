@@ -60,6 +60,7 @@ impl Tracker {
                     ..Envelope::new(entity, arrival.object)
                 }),
             };
+            self.doubt_entity(slot);
             self.file(slot);
             self.rename(slot);
             slots.push(slot);

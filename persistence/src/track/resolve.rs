@@ -10,7 +10,8 @@ use crate::model::{Datum, Member};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Resolution {
-    /// The entity's values stand, and so does its removal. A row that was deleted is inserted again.
+    /// The entity's values stand, and so does its removal. A row that was deleted is inserted again, with the
+    /// `Lazy` fields and links that are loaded.
     Ours,
     /// The database's values stand. A removal is taken back, and an entity whose row was deleted is gone.
     Theirs,
@@ -42,6 +43,15 @@ impl Tracker {
         self.edit(slot, known.collect::<Vec<(usize, Datum)>>())
     }
 
+    /// The links of a deleted row went with it, so the known ones are written again.
+    fn relink(&mut self, slot: Slot) {
+        for (link, side) in self.map(slot).links.clone() {
+            for partner in self.links[link].forget(side, slot) {
+                self.links[link].set(side, slot, partner, true, false);
+            }
+        }
+    }
+
     pub(crate) fn resolve_conflict(&mut self, slot: Slot, resolution: Resolution) -> Result<()> {
         self.settle();
         let Some(theirs) = self.theirs(slot)? else {
@@ -49,12 +59,18 @@ impl Tracker {
             self.envelope_mut(slot).stored = false;
             if resolution == Resolution::Theirs {
                 self.remove(slot, Removal::Asked);
+            } else {
+                self.relink(slot);
             }
             return Ok(());
         };
         if resolution == Resolution::Theirs {
             self.envelope_mut(slot).removal = Removal::No;
             self.removed.retain(|&other| other != slot);
+            // There is no telling whether they changed what this side set without reading it.
+            let unread = self.touch(slot).base.iter().enumerate().filter(|(_, read)| read.is_absent());
+            let unread: Vec<(usize, Datum)> = unread.map(|(leaf, _)| (leaf, Datum::Absent)).collect();
+            self.replace(slot, unread)?;
         }
         let mut sides = self.sides(slot, theirs);
         for leaf in 0..sides.base.len() {

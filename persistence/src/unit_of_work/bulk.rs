@@ -248,7 +248,7 @@ impl UnitOfWork {
         }
         let leaves: Vec<usize> = (0..map.leaves.len()).collect();
         self.tracker.make_provisional();
-        let known: foldhash::HashSet<Slot> = self.tracker.slots_of(entity).collect();
+
         let found = self.fetch_by_key(entity, key as u16, &distinct, &map.lazy_groups(&leaves)).await?;
         let slots: Option<Vec<Slot>> = keys.iter().map(|key| found[distinct.binary_search(key).ok()?]).collect();
         // MySQL passes over a row that collides in another unique key.
@@ -260,7 +260,7 @@ impl UnitOfWork {
             )
         })?;
         self.after_direct_write();
-        slots.iter().filter(|slot| !known.contains(slot)).for_each(|&slot| self.tracker.borrow_from_transaction(slot));
+
         self.reload_owners(entity, &leaves).await?;
         Ok(slots)
     }

@@ -84,22 +84,42 @@ impl UnitOfWork {
     /// Discards the pending changes and whatever was flushed. Entities return to their last committed state, and added
     /// ones are gone.
     pub async fn rollback(&mut self) -> Result<()> {
-        self.restart().await?;
-        self.tracker.discard();
-        Ok(())
+        self.end_transaction(true).await
     }
 
     /// Rolls back the transaction and keeps the edits, so that everything since the last commit is pending again.
     ///
     /// After [`TransactionLost`](ErrorKind::TransactionLost), call it and then repeat the locks and raw SQL.
     pub async fn restart(&mut self) -> Result<()> {
+        self.end_transaction(false).await
+    }
+
+    async fn end_transaction(&mut self, discards: bool) -> Result<()> {
         if self.progress.in_doubt {
             return Err(outcome_unknown());
         }
         (self.progress.lost, self.session.irreplaceable) = (false, false);
         let mut operation = Operation::start(self);
         operation.abort().await;
-        operation.finish(Ok(())).await
+        if discards {
+            operation.tracker.discard();
+        }
+        operation.session.share_snapshot();
+        let result = operation.reread_doubted().await.map(|()| operation.tracker.clear_doubts());
+        // These reads alone must not keep a transaction open, whatever the isolation level.
+        operation.session.roll_back().await;
+        operation.finish(result).await
+    }
+
+    /// Reads again what was first read on top of writes that have just been rolled back.
+    pub(super) async fn reread_doubted(&mut self) -> Result<()> {
+        for (entity, slots) in self.tracker.doubted_entities() {
+            self.reload(entity, &slots).await?;
+        }
+        for (collection, owners) in self.tracker.doubted_collections() {
+            self.reload_members(collection, &owners).await?;
+        }
+        Ok(())
     }
 
     /// Says which way a commit went that ended in [`CommitOutcomeUnknown`](ErrorKind::CommitOutcomeUnknown). Find out
@@ -127,6 +147,20 @@ impl UnitOfWork {
     }
 
     pub(super) async fn flush_or_abort(&mut self) -> Result<()> {
+        match self.try_flush().await {
+            Err(error)
+                if error.kind() == ErrorKind::ForeignKeyViolation
+                    && error.code().is_some()
+                    && self.tracker.doubt_children()
+                    && !self.progress.lost =>
+            {
+                self.try_flush().await
+            }
+            result => result,
+        }
+    }
+
+    async fn try_flush(&mut self) -> Result<()> {
         self.check_outcome()?;
         let before = self.statements();
         let result = self.write_changes().await;

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use indexmap::IndexSet;
 
 use super::UnitOfWork;
 use super::fetch::Layout;
@@ -53,6 +54,7 @@ impl UnitOfWork {
         if !prepared.plan.batches.is_empty() {
             self.session.check_writable()?;
             self.session.begin().await?;
+            self.check_lists(&prepared).await?;
             let written = execute::run(&mut self.session, &prepared).await;
             let written = written.map_err(|failure| self.explain_failure(failure, &prepared.set))?;
             self.progress.absent += written.absent;
@@ -120,8 +122,30 @@ impl UnitOfWork {
             execute::Failure::Error(error) => return error,
             execute::Failure::Stale(changes) => changes,
         };
-        let owners: indexmap::IndexSet<Slot> =
-            changes.into_iter().filter_map(|change| set.owners[change as usize]).collect();
+        self.stale(changes.into_iter().filter_map(|change| set.owners[change as usize]).collect())
+    }
+
+    /// A list's rows guard themselves, but only their number shows that someone else has appended or removed one.
+    async fn check_lists(&mut self, Prepared { catalog, set, .. }: &Prepared) -> Result<()> {
+        for (&id, lists) in &set.lists {
+            let (foreign_key, tables) = (&catalog.schema.foreign_keys[id], &catalog.schema.tables);
+            let key = |&(owner, _): &(Slot, usize)| self.tracker.envelope(owner).key.as_ref().map(Key::values);
+            let (keys, owners): (Vec<Vec<Value>>, _) =
+                (lists.iter().filter_map(key).collect(), &tables[foreign_key.target]);
+            self.session.look_up(owners, owners.primary_key(), keys.clone(), &[], true).await?;
+            let mut lengths = vec![0; lists.len()];
+            let rows = self.session.look_up(&tables[foreign_key.table], &foreign_key.columns, keys, &[], true).await?;
+            rows.into_iter().for_each(|(list, _)| lengths[list] += 1);
+            let changed = lists.iter().zip(lengths).filter(|((_, read), stored)| read != stored);
+            let changed: IndexSet<Slot> = changed.map(|(&(owner, _), _)| owner).collect();
+            if !changed.is_empty() {
+                return Err(self.stale(changed));
+            }
+        }
+        Ok(())
+    }
+
+    fn stale(&self, owners: IndexSet<Slot>) -> Error {
         let conflict = |slot: Slot| Conflict {
             entity: self.tracker.map(slot).name(),
             key: self.tracker.envelope(slot).key.as_ref().map(Key::values).unwrap_or_default(),

@@ -227,10 +227,14 @@ impl UnitOfWork {
         }
         let mut rows = rows.into_iter().peekable();
         for (position, &slot) in owners.iter().enumerate() {
-            let mut elements: Vec<Vec<Datum>> =
-                std::iter::from_fn(|| rows.next_if(|(owner, _)| *owner == position)).map(|(_, (_, row))| row).collect();
-            if map.position.is_none() {
-                Datum::sort(&mut elements);
+            let own = std::iter::from_fn(|| rows.next_if(|(owner, _)| *owner == position));
+            let (positions, mut elements): (Vec<i64>, Vec<Vec<Datum>>) = own.map(|(_, row)| row).unzip();
+            match map.position {
+                None => Datum::sort(&mut elements),
+                _ if positions.iter().copied().eq(0..positions.len() as i64) => {
+                    _ = self.tracker.positions.remove(&(slot, map.table))
+                }
+                _ => _ = self.tracker.positions.insert((slot, map.table), positions),
             }
             let mut fresh = vec![Datum::Absent; self.tracker.map(slot).leaves.len()];
             fresh[leaf] = Datum::Elements(elements);

@@ -70,8 +70,13 @@ impl Database {
         }
         let result = async {
             for (entity, (keys, lazies)) in wanted {
-                let slots: Vec<_> =
-                    operation.fetch_by_key(entity, 0, &keys, &lazies).await?.into_iter().flatten().collect();
+                let slots: Vec<_> = operation
+                    .fetch_by_key(entity, 0, &keys, &self.mapping().entities[entity].lazy_groups(&lazies))
+                    .await?
+                    .into_iter()
+                    .flatten()
+                    .collect();
+                operation.load_lazies(entity, &slots, &lazies, false).await?;
                 operation.tracker.enlist(&slots);
             }
             operation.tracker.activate(&state)

@@ -24,11 +24,12 @@ impl UnitOfWork {
         let depth = depth
             .ok_or_else(|| Error::invalid_operation("The savepoint has ended, or belongs to another unit of work."))?;
         let mut operation = Operation::start(self);
-        let result = operation.session.control(&format!("ROLLBACK TO SAVEPOINT envelope_{depth}")).await;
+        let mut result = operation.session.control(&format!("ROLLBACK TO SAVEPOINT envelope_{depth}")).await;
         if result.is_ok() {
             operation.tracker.discard_since(depth);
             operation.progress.absent = operation.progress.savepoints[depth].1;
             operation.progress.savepoints.truncate(depth + 1);
+            result = operation.reread_doubted().await;
         }
         operation.finish(result).await
     }

@@ -354,6 +354,7 @@ impl Builder {
         let side = &mut self.schema().tables[table];
         let identity = if collection == Collection::Set { side.columns.len() } else { up_to_key };
         side.keys[PRIMARY] = (0..identity).collect();
+        side.indicators = (identity..side.columns.len()).collect();
         side.columns[owner_columns..identity].iter_mut().for_each(|column| column.distinguishes = true);
         Some(ElementsMap { table, owner: owner_key, position, key, element, leaves })
     }

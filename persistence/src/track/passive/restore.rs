@@ -64,15 +64,14 @@ impl Tracker {
             let (map, (keys, lazies)) = (&self.mapping.entities[entity], wanted.entry(entity).or_default());
             keys.push(self.key_in(&entry["key"], entity, PRIMARY)?);
             let named = |&leaf: &usize| {
-                ["read", "digests"].iter().any(|part| entry[part].get(&map.leaves[leaf].name).is_some())
+                map.leaves[leaf].lazy.is_some()
+                    && ["read", "digests"].iter().any(|part| entry[part].get(&map.leaves[leaf].name).is_some())
             };
             lazies.extend(
                 (0..map.leaves.len()).filter(|leaf| named(leaf) && !lazies.contains(leaf)).collect::<Vec<usize>>(),
             );
         }
-        wanted
-            .iter_mut()
-            .for_each(|(&entity, (_, lazies))| *lazies = self.mapping.entities[entity].lazy_groups(lazies));
+
         Ok(wanted)
     }
 

@@ -11,7 +11,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Table, TableId};
 use crate::plan::{Batch, Cell, Change, Kind, Stage};
 use crate::sql::{self, Engine, Write};
-use crate::value::Value;
+use crate::value::{SqlType, Value};
 
 pub(super) enum Failure {
     Error(Error),
@@ -103,7 +103,12 @@ impl<'a> Execution<'a> {
     }
 
     async fn batch(&mut self, batch: &Batch) -> Result<(), Failure> {
-        for write in self.writes(batch)? {
+        let writes = self.writes(batch)?;
+        // A row that its guard passes over would break the chain for the rows after it.
+        if batch.ordered && writes.iter().any(|write| write.guard.iter().any(|&column| has_spellings(write, column))) {
+            return self.knot(std::slice::from_ref(batch)).await;
+        }
+        for write in writes {
             let affected = self.write(batch, &write).await.map_err(|error| self.blame(error, batch, &write))?;
             let missed = (write.rows.len() as u64).saturating_sub(affected);
             if missed > 0 && write.is_strict() {
@@ -304,4 +309,11 @@ fn agrees(write: &Write<'_>, first: usize, expected: &[Option<Value>], stored: &
             .as_ref()
             .is_none_or(|expected| column.read(expected.as_ref()).is_ok_and(|expected| expected == *stored))
     })
+}
+
+/// Whether SQLite may hold one value of the column in several forms.
+fn has_spellings(write: &Write<'_>, column: usize) -> bool {
+    let column = &write.table.columns[column];
+    column.ty != column.storage.ty && !(column.ty.is_integer() && column.storage.ty.is_integer())
+        || !(column.ty.is_integer() || matches!(column.ty, SqlType::Text | SqlType::Bytes))
 }

@@ -242,6 +242,16 @@ impl<'a> Merger<'a> {
                 }
                 self.attributes(members, node, tree, holder, out)?;
             }
+            (Role::Embedded { members, .. }, _) if !holder.whole && !tree.is_empty() && !covers(tree, members) => {
+                let holds = |&slot: &Slot| member.leaves.clone().any(|leaf| !self.tracker.leaf(slot, leaf).is_null());
+                if let Some(slot) = holder.slot.filter(holds) {
+                    return Err(Error::invalid_input(format!(
+                        "The merge would clear all of `{}` of {}, but its graph names only a part of it.",
+                        member.descriptor.name,
+                        self.tracker.describe(slot)
+                    )));
+                }
+            }
             (&Role::Reference(id), Item::Object(node)) => {
                 let target = self.entity(mapping.schema.foreign_keys[id].target, node, tree, Via::Pointer)?;
                 out.insert(member.leaves.start, Datum::Reference(RawRef::to_handle(self.tracker.handle(target))));
@@ -384,4 +394,12 @@ impl<'a> Merger<'a> {
         }
         if conflicts.is_empty() { Ok(()) } else { Err(Error::of_stale_copies(conflicts)) }
     }
+}
+
+/// Whether a subgraph names every attribute of an embeddable.
+fn covers(tree: &Tree, members: &[Member]) -> bool {
+    members.iter().enumerate().all(|(index, member)| match (tree.get(index), &member.role) {
+        (Some(branch), Role::Embedded { members, .. }) => branch.inner.is_empty() || covers(&branch.inner, members),
+        (branch, _) => branch.is_some(),
+    })
 }
