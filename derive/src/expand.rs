@@ -1,5 +1,6 @@
 //! Writes the descriptors, the typed constants and the field access of a struct.
 
+mod class;
 mod field;
 
 use proc_macro2::{Span, TokenStream};
@@ -13,7 +14,15 @@ pub(crate) fn entity(entity: &Struct) -> TokenStream {
     let (ident, name) = (&entity.ident, entity.name());
     let (constants, attributes, construct) = (constants(entity), attributes(entity), construct(entity));
     let parts: Vec<TokenStream> = entity.with("id").map(field::key_type).collect();
-    let key = if let [only] = parts.as_slice() { only.clone() } else { quote!((#(#parts),*)) };
+    let key = match (parts.as_slice(), &entity.class.parent) {
+        ([], Some((_, parent))) => quote!(<#parent as ::envelope_orm::Entity>::Key),
+        // A mapped superclass may leave the key to its subclasses.
+        ([], None) => quote!(i64),
+        ([only], _) => only.clone(),
+        _ => quote!((#(#parts),*)),
+    };
+    let (heritage, methods) = (class::descriptor(&entity.class), class::object_methods(entity));
+    let implementations = class::implementations(entity);
     let (table, schema) = (optional(entity.table.as_ref()), optional(entity.schema.as_ref()));
     let naming = optional(entity.naming.map(|naming| {
         let variant = Ident::new(naming.variant, Span::call_site());
@@ -36,6 +45,7 @@ pub(crate) fn entity(entity: &Struct) -> TokenStream {
 
     quote! {
         #constants
+        #implementations
         #(const _: () = { #graph_checks };)*
 
         impl ::envelope_orm::Entity for #ident {
@@ -48,7 +58,8 @@ pub(crate) fn entity(entity: &Struct) -> TokenStream {
                     table: #table,
                     schema: #schema,
                     naming: #naming,
-                    attributes: #attributes,
+                    declared: #attributes,
+                    heritage: #heritage,
                     uniques: #uniques,
                     indexes: #indexes,
                     graphs: &[#(#graphs),*],
@@ -57,13 +68,24 @@ pub(crate) fn entity(entity: &Struct) -> TokenStream {
                         use ::envelope_orm::__private::DefaultProbe as _;
                         (&&::envelope_orm::__private::Probe::<#ident>(::core::marker::PhantomData)).default_object()
                     },
-                    read: |reader| ::core::result::Result::Ok(::std::boxed::Box::new(#construct)),
+                    read: |reader| ::core::result::Result::Ok(::std::boxed::Box::new(<#ident as ::envelope_orm::Entity>::read(reader)?)),
                 };
                 &DESCRIPTOR
+            }
+
+            #[inline]
+            fn read(reader: &mut ::envelope_orm::__private::Reader<'_>) -> ::envelope_orm::Result<Self> {
+                ::core::result::Result::Ok(#construct)
             }
         }
 
         impl ::envelope_orm::__private::Object for #ident {
+            #methods
+
+            fn class(&self) -> ::core::option::Option<&'static ::envelope_orm::__private::Descriptor> {
+                ::core::option::Option::Some(<Self as ::envelope_orm::Entity>::descriptor())
+            }
+
             fn write(&self, attribute: usize, out: &mut ::std::vec::Vec<::envelope_orm::__private::Datum>) {
                 match attribute {
                     #(#positions => #writes,)*
@@ -114,7 +136,7 @@ pub(crate) fn embeddable(embeddable: &Struct) -> TokenStream {
 
 fn constants(mapped: &Struct) -> TokenStream {
     let owner = &mapped.ident;
-    let constants = mapped.fields.iter().enumerate().map(|(index, field)| field::constant(owner, index, field));
+    let constants = mapped.fields.iter().enumerate().map(|(index, field)| field::constant(mapped, index, field));
     let checks = mapped.fields.iter().map(field::checks);
     // An application need not use every constant.
     quote!(#[allow(dead_code)] impl #owner { #(#constants)* } #(#checks)*)
@@ -132,7 +154,8 @@ fn construct(mapped: &Struct) -> TokenStream {
     let skipped = mapped.skipped.iter().map(
         |syn::Field { ident, ty, .. }| quote_spanned!(ty.span()=> #ident: <#ty as ::core::default::Default>::default()),
     );
-    quote!(#ident { #(#idents: #reads,)* #(#skipped,)* })
+    let parent = mapped.class.parent.as_ref().map(|(field, ty)| quote!(#field: reader.parent::<#ty, #ident>()?,));
+    quote!(#ident { #parent #(#idents: #reads,)* #(#skipped,)* })
 }
 
 fn optional(value: Option<impl ToTokens>) -> TokenStream {

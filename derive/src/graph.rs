@@ -16,7 +16,12 @@ pub(crate) struct Literal {
     tree: Tree,
 }
 
-pub(crate) struct Tree(Vec<Branch>);
+#[derive(Default)]
+pub(crate) struct Tree {
+    branches: Vec<Branch>,
+    /// Each `as Subclass { … }`.
+    casts: Vec<(Path, Tree)>,
+}
 
 struct Branch {
     field: Ident,
@@ -26,16 +31,23 @@ struct Branch {
 
 impl Parse for Literal {
     fn parse(input: ParseStream<'_>) -> Result<Self> {
-        Ok(Self {
-            entity: input.parse()?,
-            tree: if input.is_empty() { Tree(Vec::new()) } else { Tree::braced(input)? },
-        })
+        Ok(Self { entity: input.parse()?, tree: if input.is_empty() { Tree::default() } else { Tree::braced(input)? } })
     }
 }
 
 impl Parse for Tree {
     fn parse(input: ParseStream<'_>) -> Result<Self> {
-        Ok(Self(input.parse_terminated(Branch::parse, Token![,])?.into_iter().collect()))
+        let mut tree = Self::default();
+        while !input.is_empty() {
+            match input.parse::<Option<Token![as]>>()? {
+                Some(_) => tree.casts.push((input.parse()?, Self::braced(input)?)),
+                None => tree.branches.push(input.parse()?),
+            }
+            if !input.is_empty() {
+                input.parse::<Token![,]>()?;
+            }
+        }
+        Ok(tree)
     }
 }
 
@@ -73,20 +85,27 @@ impl Tree {
 
     fn fields(&self) -> TokenStream {
         let owner = quote!(_owner);
-        let branches = self.0.iter().map(|Branch { field, keys, inner }| {
+        let branches = self.branches.iter().map(|Branch { field, keys, inner }| {
             let subgraphs = [(quote!(inside_keys), keys), (quote!(inside), inner)].into_iter().filter_map(|(step, tree)| {
                 let fields = tree.as_ref()?.fields();
                 Some(quote_spanned!(field.span()=> if let ::core::option::Option::Some(#owner) = ::envelope_orm::__private::#step(&#owner.#field) { #fields }))
             });
             quote!(let _ = &#owner.#field; #(#subgraphs)*)
         });
-        quote!(#(#branches)*)
+        let casts = self.casts.iter().map(|(class, tree)| {
+ let fields = tree.fields();
+ quote!(if let ::core::option::Option::Some(#owner) = ::envelope_orm::__private::cast::<#class, _>(#owner) { #fields })
+ });
+        quote!(#(#branches)* #(#casts)*)
     }
 }
 
 impl fmt::Display for Tree {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for Branch { field, keys, inner } in &self.0 {
+        for (class, tree) in &self.casts {
+            class.segments.last().iter().try_for_each(|class| write!(f, "as {}{{{tree}}},", class.ident.unraw()))?;
+        }
+        for Branch { field, keys, inner } in &self.branches {
             write!(f, "{}", field.unraw())?;
             keys.iter().try_for_each(|keys| write!(f, "[{keys}]"))?;
             inner.iter().try_for_each(|inner| write!(f, "{{{inner}}}"))?;

@@ -1,5 +1,6 @@
 //! Reads a struct and its attributes, and refuses what one struct shows to be wrong.
 
+mod class;
 mod field;
 pub(crate) mod naming;
 pub(crate) mod options;
@@ -10,6 +11,7 @@ use syn::parse::Parser;
 use syn::{Data, DeriveInput, Error, Fields, Ident, LitStr, Result};
 
 use crate::graph::Tree;
+pub(crate) use class::Class;
 pub(crate) use field::{Field, Kind};
 use naming::Naming;
 
@@ -27,6 +29,7 @@ pub(crate) struct Struct {
     pub(crate) graphs: Vec<(Ident, Tree)>,
     /// The variant of the library's `Consistency`.
     pub(crate) consistency: Option<&'static str>,
+    pub(crate) class: Class,
 }
 
 impl Struct {
@@ -48,12 +51,10 @@ impl Struct {
                     let choice = options::choice(&meta, &["all_attributes", "indicators", "overlapping", "unchecked"])?;
                     entity.consistency = Some(["AllAttributes", "Indicators", "Overlapping", "Unchecked"][choice]);
                 }
+                option if class::OPTIONS.contains(&option) => entity.class.set(option, &meta)?,
                 _ => {
-                    return Err(options::unknown(
-                        &meta,
-                        "entity",
-                        &["table", "schema", "rename_all", "unique", "index", "graph", "consistency"],
-                    ));
+                    let known = ["table", "schema", "rename_all", "unique", "index", "graph", "consistency"];
+                    return Err(options::unknown(&meta, "entity", &[known.as_slice(), &class::OPTIONS].concat()));
                 }
             }
             Ok(())
@@ -67,6 +68,9 @@ impl Struct {
         let embeddable = Self::of(item)?;
         if !options.is_empty() {
             return Err(Error::new_spanned(options, "`#[embeddable]` takes no options"));
+        }
+        if let Some((field, _)) = &embeddable.class.parent {
+            return Err(Error::new(field.span(), "an embeddable extends nothing. Use `#[embedded]`"));
         }
         let foreign = |field: &&Field| {
             matches!(field.kind, Kind::Many | Kind::One | Kind::Elements)
@@ -85,7 +89,13 @@ impl Struct {
             return Err(Error::new(item.ident.span(), "expected a struct with named fields"));
         };
         let (mut fields, mut skipped, mut errors) = (Vec::new(), Vec::new(), Vec::new());
+        let mut class = Class::default();
         for field in &mut named.named {
+            if field.attrs.extract_if(.., |attribute| attribute.path().is_ident("extends")).count() > 0 {
+                let earlier = std::mem::replace(&mut class.parent, field.ident.clone().zip(Some(field.ty.clone())));
+                errors.extend(earlier.map(|_| Error::new_spanned(&field.ident, "an entity extends at most one other")));
+                continue;
+            }
             match Field::take(field) {
                 Ok(mapped) if mapped.has("skip") => skipped.push(field.clone()),
                 Ok(mapped) => fields.push(mapped),
@@ -112,6 +122,7 @@ impl Struct {
             indexes,
             graphs: Vec::new(),
             consistency: None,
+            class,
         })
     }
 
@@ -125,7 +136,7 @@ impl Struct {
 
     fn check_keys(&self) -> Result<()> {
         let parts = self.with("id").count();
-        if parts == 0 {
+        if parts == 0 && self.class.parent.is_none() && !self.class.mapped_superclass {
             return Err(Error::new(
                 self.ident.span(),
                 "an entity needs a key: mark a field `#[id]` or `#[id(generated)]`",
@@ -137,7 +148,7 @@ impl Struct {
         if let Some(field) = self.with("version").nth(1) {
             return Err(field.error("an entity has at most one `#[version]`"));
         }
-        for name in self.uniques.iter().chain(&self.indexes).flatten() {
+        for name in self.uniques.iter().chain(&self.indexes).flatten().filter(|_| self.class.parent.is_none()) {
             let has_columns = |field: &Field| matches!(field.kind, Kind::Column | Kind::Reference | Kind::Embedded);
             if !self.fields.iter().any(|field| field.name() == name.value() && has_columns(field)) {
                 let message = format!("`{}` has no field `{}` that maps a column", self.ident, name.value());

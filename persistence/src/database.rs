@@ -53,7 +53,7 @@ impl Database {
     /// Creates the model's tables with their keys, indexes and constraints. Tables that exist are left as they are.
     pub async fn create_schema(&self) -> Result<()> {
         let mut connection = self.acquire().await?;
-        let catalog = Catalog::read(&mut connection, &self.0.mapping.schema).await?;
+        let catalog = Catalog::read(&mut connection, &self.0.mapping).await?;
         let created = schema::create(&mut connection, &catalog).await;
         self.forget_catalog();
         created
@@ -87,7 +87,7 @@ impl Database {
     }
 
     pub(crate) async fn read_catalog(&self, connection: &mut Connection) -> Result<Arc<Catalog>> {
-        let catalog = Arc::new(Catalog::read(connection, &self.0.mapping.schema).await?);
+        let catalog = Arc::new(Catalog::read(connection, &self.0.mapping).await?);
         *self.0.catalog.write().unwrap_or_else(PoisonError::into_inner) =
             catalog.missing.is_empty().then(|| Arc::clone(&catalog));
         Ok(catalog)

@@ -15,10 +15,11 @@ use std::sync::Arc;
 pub use access::{Detachable, DetachableElements};
 
 use crate::error::{Error, Result};
-use crate::model::Entity;
+use crate::model::{Descriptor, Entity, Is};
 use crate::value::Value;
 
 /// The JSON keys that are no attributes.
+const CLASS: &str = "$class";
 const LABEL: &str = "$id";
 const PARTIAL: &str = "$partial";
 
@@ -38,6 +39,8 @@ pub struct Detached<T> {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Node {
     fields: Vec<Option<Item>>,
+    /// The class of an entity in a hierarchy. Without it, that is the class which the node's place declares.
+    pub(crate) class: Option<&'static Descriptor>,
     /// Nodes with the same label are the same new entity.
     pub(crate) label: Option<u64>,
     /// The collections of which a filter hid some members.
@@ -105,6 +108,20 @@ impl<T: Entity> Detached<T> {
         }
         serde_json::from_str(text.trim_start_matches('\u{feff}'))
             .map_err(|error| Error::invalid_input(error.to_string()))
+    }
+
+    /// The same copy as one of a class above `T`. It keeps its class and all its attributes.
+    pub fn upcast<Parent>(mut self) -> Detached<Parent>
+    where
+        T: Is<Parent>,
+    {
+        Arc::make_mut(&mut self.node).class.get_or_insert(T::descriptor());
+        Detached::of(self.node)
+    }
+
+    /// The same copy as one of a subclass, if it is of that class or of one below it.
+    pub fn downcast<Sub: Entity + Is<T>>(&self) -> Option<Detached<Sub>> {
+        self.node.class.unwrap_or(T::descriptor()).is_a(Sub::descriptor()).then(|| Detached::of(Arc::clone(&self.node)))
     }
 
     /// Writes compact JSON.

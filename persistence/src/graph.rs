@@ -11,7 +11,7 @@ pub use subgraph::{KeySubgraph, Subgraph};
 pub(crate) use tree::{Branch, Tree};
 
 use crate::error::{Error, Result};
-use crate::model::{Attribute, Entity, Many};
+use crate::model::{Attribute, Entity, Is, Many, Owner};
 use crate::query::{Filter, Order};
 
 /// Which attributes of a `T`, and of what it leads to, an operation covers.
@@ -47,36 +47,59 @@ impl<T> Graph<T> {
 
     /// Names an attribute, without a subgraph.
     #[must_use]
-    pub fn with<F>(mut self, attribute: Attribute<T, F>) -> Self {
-        self.tree.change(attribute.path, |branch| branch.bare = true);
+    pub fn with<P, F>(mut self, attribute: Attribute<P, F>) -> Self
+    where
+        T: Is<P>,
+    {
+        self.tree.change(attribute.path(), |branch| branch.bare = true);
         self
     }
 
     /// Names an attribute, and what `subgraph` names in its entities or embeddables.
     #[must_use]
-    pub fn with_subgraph<F: Subgraph>(mut self, attribute: Attribute<T, F>, subgraph: Graph<F::Inner>) -> Self {
-        self.tree.change(attribute.path, |branch| branch.inner.unite(subgraph.tree));
+    pub fn with_subgraph<P, F: Subgraph>(mut self, attribute: Attribute<P, F>, subgraph: Graph<F::Inner>) -> Self
+    where
+        T: Is<P>,
+    {
+        self.tree.change(attribute.path(), |branch| branch.inner.unite(subgraph.tree));
         self
     }
 
     /// Names a map, and what `subgraph` names in its keys.
     #[must_use]
-    pub fn with_key_subgraph<F: KeySubgraph>(mut self, map: Attribute<T, F>, subgraph: Graph<F::Inner>) -> Self {
-        self.tree.change(map.path, |branch| branch.keys.get_or_insert_default().unite(subgraph.tree));
+    pub fn with_key_subgraph<P, F: KeySubgraph>(mut self, map: Attribute<P, F>, subgraph: Graph<F::Inner>) -> Self
+    where
+        T: Is<P>,
+    {
+        self.tree.change(map.path(), |branch| branch.keys.get_or_insert_default().unite(subgraph.tree));
         self
     }
 
     /// Shows only those members of a collection that satisfy `filter`. The collection may lie at the end of a path.
     #[must_use]
-    pub fn filter<U>(mut self, collection: Attribute<T, Many<U>>, filter: impl Into<Filter<U>>) -> Self {
-        self.tree.change(collection.path, |branch| branch.filter = branch.filter.clone().and(filter.into().condition));
+    pub fn filter<P, U>(mut self, collection: Attribute<P, Many<U>>, filter: impl Into<Filter<U>>) -> Self
+    where
+        T: Is<P>,
+    {
+        self.tree
+            .change(collection.path(), |branch| branch.filter = branch.filter.clone().and(filter.into().condition));
         self
     }
 
     /// Adds a level to the order of a collection's members.
     #[must_use]
-    pub fn order_by<U>(mut self, collection: Attribute<T, Many<U>>, order: Order<U>) -> Self {
-        self.tree.change(collection.path, |branch| branch.order.push(order.sort));
+    pub fn order_by<P, U>(mut self, collection: Attribute<P, Many<U>>, order: Order<U>) -> Self
+    where
+        T: Is<P>,
+    {
+        self.tree.change(collection.path(), |branch| branch.order.push(order.sort));
+        self
+    }
+
+    /// Names what `subgraph` does, for the entities of that subclass: `as Subclass { … }`.
+    #[must_use]
+    pub fn with_subclass<Sub: Entity + Is<T>>(mut self, subgraph: Graph<Sub>) -> Self {
+        self.tree.unite(subgraph.tree.only_for(Sub::descriptor()));
         self
     }
 
@@ -98,9 +121,9 @@ impl<T: Entity> Graph<T> {
 
     /// The graph that `#[entity(graph(name { … }))]` declares.
     pub fn named(name: &str) -> Result<Self> {
-        let graphs = T::descriptor().graphs;
-        graphs.iter().find(|(known, _)| *known == name).map(|(_, text)| Self::__checked(text)).ok_or_else(|| {
-            let known: Vec<&str> = graphs.iter().map(|(known, _)| *known).collect();
+        let graphs = || T::descriptor().ancestry().flat_map(|class| class.graphs);
+        graphs().find(|(known, _)| *known == name).map(|(_, text)| Self::__checked(text)).ok_or_else(|| {
+            let known: Vec<&str> = graphs().map(|(known, _)| *known).collect();
             Error::invalid_input(format!(
                 "`{}` has no graph named {name:?}. It has: {}.",
                 T::descriptor().name,
@@ -118,7 +141,7 @@ impl<T: Entity> Graph<T> {
     ///
     /// Filters are not compared. Add a filter that must hold to the requested graph, after this check.
     pub fn check_within(&self, allowed: &Self) -> Result<()> {
-        self.tree.first_outside(&allowed.tree, T::descriptor().attributes).map_or(Ok(()), |path| {
+        self.tree.first_outside(&allowed.tree, Owner::of(T::descriptor())).map_or(Ok(()), |path| {
             Err(Error::invalid_input(format!(
                 "`{path}` of `{}` is outside the allowed graph, which is `{allowed}`.",
                 T::descriptor().name
@@ -156,7 +179,7 @@ impl<T: Entity> std::str::FromStr for Graph<T> {
 /// The text that [`parse`](Graph::parse) reads, without filters and orders.
 impl<T: Entity> fmt::Display for Graph<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.tree.text(T::descriptor().attributes))
+        f.write_str(&self.tree.text(Owner::of(T::descriptor())))
     }
 }
 

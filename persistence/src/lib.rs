@@ -76,7 +76,7 @@ pub use driver::AdoptablePool;
 pub use error::{AttributeConflict, Conflict, Error, ErrorKind, Result};
 pub use graph::{Graph, KeySubgraph, Subgraph};
 pub use model::{
-    Association, Attribute, Consistency, Embeddable, Entity, Handle, Lazy, Loadable, Many, Model, Naming, One, Ref,
+    Association, Attribute, Consistency, Embeddable, Entity, Handle, Is, Lazy, Loadable, Many, Model, Naming, One, Ref,
 };
 pub use query::{
     Comparable, Cursor, Expr, Filter, FromRow, Lock, Nested, Numeric, Operand, Order, Page, Parameter, Projection,
@@ -96,6 +96,6 @@ pub use value::{Argument, ColumnType, KeyType, Scalar, SqlType, Value, ValueRef}
 pub mod prelude {
     pub use crate::{
         ColumnType, CommitReport, Database, Detached, Entity, ErrorKind, Filter, Graph, Handle, Lazy, Lock, Many,
-        Model, One, Passivated, Ref, UnitOfWork, embeddable, entity, graph, model,
+        Model, One, Passivated, Ref, UnitOfWork, embeddable, entity, graph, match_class, model,
     };
 }

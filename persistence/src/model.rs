@@ -6,22 +6,25 @@
 mod association;
 mod attribute;
 mod build;
+mod class;
 mod descriptor;
 mod elements;
 mod field;
 mod handle;
 mod lazy;
 mod mapping;
+mod owner;
 mod reader;
 mod reference;
 mod schema;
+mod storage;
 
 use heck::{ToKebabCase, ToLowerCamelCase, ToShoutySnakeCase, ToSnakeCase, ToUpperCamelCase};
 
 pub use association::{Association, Loadable, Many, One};
 pub use attribute::Attribute;
 pub(crate) use attribute::Path;
-pub(crate) use descriptor::unknown_attribute;
+pub use class::{Heritage, Is, Strategy, Subclass};
 pub use descriptor::{
     AttributeDescriptor, Collection, Consistency, Descriptor, Embeddable, EmbeddableDescriptor, Entity, Object,
     OnDelete, Shape,
@@ -30,10 +33,12 @@ pub use field::{Datum, Field, kind};
 pub use handle::{Handle, RawHandle};
 pub use lazy::Lazy;
 pub(crate) use mapping::*;
+pub(crate) use owner::Owner;
 pub use reader::Reader;
 pub(crate) use reader::{Place, Row};
 pub use reference::{RawRef, Ref};
 pub(crate) use schema::*;
+pub(crate) use storage::{Discriminator, Part, Spread};
 
 /// The entities of one database. Make it with [`model!`](crate::model!).
 #[derive(Debug, Clone, Default)]

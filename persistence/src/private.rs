@@ -1,11 +1,13 @@
 //! What generated code calls. None of it is part of the public API.
 
 pub use crate::model::{
-    AttributeDescriptor, Datum, Descriptor, EmbeddableDescriptor, Field, Object, OnDelete, Reader, Shape, kind,
+    AttributeDescriptor, Datum, Descriptor, EmbeddableDescriptor, Field, Heritage, Object, OnDelete, Reader, Shape,
+    Strategy, Subclass, kind,
 };
 #[cfg(feature = "_planning-benchmark")]
 pub use crate::plan::scenarios::Scenario;
 use crate::value::{ColumnType, Value};
+pub use inventory;
 
 pub fn blank<T: ColumnType + Default>() -> Value {
     T::default().to_value()
@@ -34,6 +36,10 @@ pub fn inside<F: crate::Subgraph>(_: &F) -> Option<&F::Inner> {
 }
 
 pub fn inside_keys<F: crate::KeySubgraph>(_: &F) -> Option<&F::Inner> {
+    None
+}
+
+pub fn cast<Sub: crate::Is<T>, T>(_: &T) -> Option<&Sub> {
     None
 }
 

@@ -14,6 +14,7 @@ pub(crate) mod probe;
 mod rows;
 mod scope;
 mod select;
+mod source;
 mod text;
 mod write;
 

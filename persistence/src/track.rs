@@ -19,7 +19,6 @@ mod references;
 mod resolve;
 mod rows;
 
-use std::any::Any;
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -135,6 +134,19 @@ impl Tracker {
         &self.mapping.entities[self.envelope(slot).entity()]
     }
 
+    pub(crate) fn class(&self, slot: Slot) -> &'static Descriptor {
+        self.envelope(slot).object.class().unwrap_or_else(|| self.map(slot).descriptor)
+    }
+
+    pub(crate) fn is_a(&self, slot: Slot, class: &Descriptor) -> bool {
+        self.envelope(slot).object.class().is_some_and(|own| own.is_a(class))
+    }
+
+    /// Whether the entity has what `subclass` declares.
+    pub(crate) fn inherits(&self, slot: Slot, subclass: Option<&Descriptor>) -> bool {
+        subclass.is_none_or(|subclass| self.is_a(slot, subclass))
+    }
+
     pub(crate) fn handle(&self, slot: Slot) -> RawHandle {
         RawHandle { unit: self.unit, slot, generation: self.envelope(slot).generation }
     }
@@ -158,12 +170,12 @@ impl Tracker {
         if self.envelope(slot).is_mapped() { Ok(slot) } else { self.mapping.entity_of(descriptor).map(|_| slot) }
     }
 
-    pub(crate) fn object(&self, slot: Slot) -> &dyn Any {
+    pub(crate) fn object(&self, slot: Slot) -> &dyn Object {
         &*self.envelope(slot).object
     }
 
     /// Lends an entity to the application, which may do anything to it.
-    pub(crate) fn lend(&mut self, slot: Slot) -> &mut dyn Any {
+    pub(crate) fn lend(&mut self, slot: Slot) -> &mut dyn Object {
         if self.awaiting != Some(slot) && self.envelope(slot).is_mapped() {
             self.settle();
             self.touch(slot);
@@ -226,11 +238,16 @@ impl Tracker {
     }
 
     /// Removes the entity with this key. If it is not loaded, a stub stands for its row.
-    pub(crate) fn remove_by_key(&mut self, entity: EntityId, key: Key, removal: Removal) {
+    pub(crate) fn remove_by_key(&mut self, entity: EntityId, class: &'static Descriptor, key: Key, removal: Removal) {
         self.settle();
-        let stub = |key: Key| Envelope { key: Some(key), stored: true, ..Envelope::stub(entity) };
+        let stub = |key: Key| Envelope { key: Some(key), stored: true, ..Envelope::stub(entity, class) };
         let slot = self.lookup(entity, 0, &key, false).unwrap_or_else(|| self.admit(stub(key)));
-        self.remove(slot, removal);
+        if self.is_a(slot, class) {
+            self.remove(slot, removal);
+        } else if self.envelope(slot).stub {
+            // The row was said to be of two classes, so it goes whichever it is.
+            self.envelope_mut(slot).object = Envelope::stub(entity, class.root()).object;
+        }
     }
 
     pub(crate) fn note_mistake(&mut self, error: Error) {
@@ -266,9 +283,12 @@ impl Tracker {
     /// Every leaf of an entity.
     pub(crate) fn data(&self, slot: Slot) -> Vec<Datum> {
         let (envelope, map) = (self.envelope(slot), self.map(slot));
+        if envelope.stub {
+            return vec![Datum::Absent; map.leaves.len()];
+        }
         let mut data = map.leaves_of(&*envelope.object);
         data.extend(envelope.hidden.iter().flat_map(|hidden| hidden.iter().cloned()));
-        data.resize(map.leaves.len(), if envelope.stub { Datum::Absent } else { Datum::NULL });
+        data.resize(map.leaves.len(), Datum::NULL);
         data
     }
 
@@ -285,7 +305,7 @@ impl Tracker {
                 .unwrap_or(Datum::NULL);
         };
         let mut data = Vec::with_capacity(member.leaves.len());
-        envelope.object.write(map.leaves[leaf].attribute, &mut data);
+        map.write(&*envelope.object, map.leaves[leaf].attribute, &mut data);
         data.swap_remove(leaf - member.leaves.start)
     }
 
@@ -303,7 +323,7 @@ impl Tracker {
                 break;
             };
             data.clear();
-            envelope.object.write(attribute, &mut data);
+            map.write(&*envelope.object, attribute, &mut data);
             while let Some((leaf, datum)) = leaves.next_if(|(leaf, _)| member.leaves.contains(leaf)) {
                 data[leaf - member.leaves.start] = datum;
             }
@@ -324,8 +344,8 @@ impl Tracker {
     /// The entity as errors name it, such as `Author 7`.
     pub(crate) fn describe(&self, slot: Slot) -> String {
         match &self.envelope(slot).key {
-            Some(key) => format!("{} {key}", self.map(slot).name()),
-            None => format!("{} (new #{slot})", self.map(slot).name()),
+            Some(key) => format!("{} {key}", self.class(slot).name),
+            None => format!("{} (new #{slot})", self.class(slot).name),
         }
     }
 }

@@ -4,6 +4,7 @@
 //! however the call ends: with a result, with an error, or by being dropped.
 
 mod bulk;
+mod classes;
 mod commit;
 mod concurrency;
 mod copy;
@@ -11,6 +12,7 @@ mod explain;
 mod fetch;
 mod find;
 mod flush;
+mod layout;
 mod load;
 mod memory;
 mod merge;
@@ -20,6 +22,7 @@ mod raw;
 mod savepoint;
 mod session;
 pub mod source;
+mod spread;
 mod stream;
 mod walk;
 
@@ -36,7 +39,7 @@ pub use savepoint::Savepoint;
 
 use crate::database::Database;
 use crate::error::{Conflict, Error, ErrorKind, Result};
-use crate::model::{Association, Attribute, Entity, Handle, Loadable, Many, Member, RawHandle};
+use crate::model::{Association, Attribute, Entity, Handle, Is, Loadable, Many, Member, RawHandle};
 use crate::track::{Removal, Slot, Tracker};
 use crate::value::{Argument, Key};
 use commit::Progress;
@@ -91,28 +94,28 @@ impl UnitOfWork {
     /// Schedules a delete without loading the row. It is no error if there is no such row.
     pub fn remove_by_key<T: Entity>(&mut self, key: impl Argument<T::Key>) {
         match self.tracker.mapping.entity_of(T::descriptor()) {
-            Ok(entity) => self.tracker.remove_by_key(entity, Key::of(key), Removal::Asked),
+            Ok(entity) => self.tracker.remove_by_key(entity, T::descriptor(), Key::of(key), Removal::Asked),
             Err(error) => self.tracker.note_mistake(error),
         }
     }
 
     /// The entity, unless it was removed or the handle is not of this unit of work.
     pub fn get<T: Entity>(&self, handle: Handle<T>) -> Option<&T> {
-        self.tracker.object(self.live_slot(handle.raw)?).downcast_ref()
+        self.tracker.object(self.live_slot(handle.raw)?).part()
     }
 
     /// Like [`get`](Self::get), to edit it.
     pub fn get_mut<T: Entity>(&mut self, handle: Handle<T>) -> Option<&mut T> {
-        self.tracker.lend(self.live_slot(handle.raw)?).downcast_mut()
+        self.tracker.lend(self.live_slot(handle.raw)?).part_mut()
     }
 
     /// Follows an association without I/O, or gives [`NotLoaded`](ErrorKind::NotLoaded).
     ///
     /// The result is a `Handle` for a `Ref`, an `Option` for an optional `Ref` or a `One`, and a `Vec` for a `Many`.
-    pub fn related<T: Entity, F: Association>(
+    pub fn related<T: Entity + Is<P>, P, F: Association>(
         &self,
         handle: Handle<T>,
-        association: Attribute<T, F>,
+        association: Attribute<P, F>,
     ) -> Result<F::Output> {
         self.output(handle, association)
     }
@@ -120,34 +123,34 @@ impl UnitOfWork {
     /// Loads an association or a `Lazy` field, unless it is loaded, and returns what [`related`](Self::related) does.
     ///
     /// It is loaded for all entities that arrived together with this one, so a loop costs one statement.
-    pub async fn load<T: Entity, F: Loadable>(
+    pub async fn load<T: Entity + Is<P>, P, F: Loadable>(
         &mut self,
         handle: Handle<T>,
-        attribute: Attribute<T, F>,
+        attribute: Attribute<P, F>,
     ) -> Result<F::Output> {
         let slot = self.tracker.mapped_slot(handle.raw, T::descriptor())?;
         let mut operation = Operation::start(self);
-        let result = operation.load_attribute(slot, attribute.path).await;
+        let result = operation.load_attribute(slot, attribute.path()).await;
         operation.finish(result).await?;
         self.output(handle, attribute)
     }
 
     /// Adds `other` to a collection, loaded or not. In a one-to-many, that takes it from its former owner.
-    pub fn link<T: Entity, U: Entity>(
+    pub fn link<T: Entity + Is<P>, P, U, V: Entity + Is<U>>(
         &mut self,
         handle: Handle<T>,
-        collection: Attribute<T, Many<U>>,
-        other: Handle<U>,
+        collection: Attribute<P, Many<U>>,
+        other: Handle<V>,
     ) -> Result<()> {
         self.relate(handle, collection, other, true)
     }
 
     /// Takes `other` out of a collection, loaded or not. Nothing happens if it is not a member.
-    pub fn unlink<T: Entity, U: Entity>(
+    pub fn unlink<T: Entity + Is<P>, P, U, V: Entity + Is<U>>(
         &mut self,
         handle: Handle<T>,
-        collection: Attribute<T, Many<U>>,
-        other: Handle<U>,
+        collection: Attribute<P, Many<U>>,
+        other: Handle<V>,
     ) -> Result<()> {
         self.relate(handle, collection, other, false)
     }
@@ -165,24 +168,28 @@ impl UnitOfWork {
         self.tracker.slot(handle).ok().filter(|&slot| self.tracker.envelope(slot).is_live())
     }
 
-    fn relate<T: Entity, U: Entity>(
+    fn relate<T: Entity + Is<P>, P, U, V: Entity + Is<U>>(
         &mut self,
         handle: Handle<T>,
-        collection: Attribute<T, Many<U>>,
-        other: Handle<U>,
+        collection: Attribute<P, Many<U>>,
+        other: Handle<V>,
         wanted: bool,
     ) -> Result<()> {
         let (owner, other) = (
             self.tracker.mapped_slot(handle.raw, T::descriptor())?,
-            self.tracker.mapped_slot(other.raw, U::descriptor())?,
+            self.tracker.mapped_slot(other.raw, V::descriptor())?,
         );
-        let member = self.tracker.map(owner).member(collection.path)?.clone();
+        let member = self.tracker.map(owner).member(collection.path())?.clone();
         self.tracker.relate(owner, &member, other, wanted)
     }
 
-    fn output<T: Entity, F: Loadable>(&self, handle: Handle<T>, attribute: Attribute<T, F>) -> Result<F::Output> {
+    fn output<T: Entity + Is<P>, P, F: Loadable>(
+        &self,
+        handle: Handle<T>,
+        attribute: Attribute<P, F>,
+    ) -> Result<F::Output> {
         let slot = self.tracker.mapped_slot(handle.raw, T::descriptor())?;
-        let member = self.tracker.map(slot).member(attribute.path)?;
+        let member = self.tracker.map(slot).member(attribute.path())?;
         let members = self.tracker.related(slot, member)?.into_iter().map(|member| self.tracker.handle(member));
         F::output(members.collect()).ok_or_else(|| self.unset(slot, member))
     }
@@ -212,7 +219,7 @@ impl<T: Entity> Index<Handle<T>> for UnitOfWork {
 
     #[track_caller]
     fn index(&self, handle: Handle<T>) -> &T {
-        self.tracker.object(self.slot_or_panic(handle.raw)).downcast_ref().expect("a handle has the type of its entity")
+        self.tracker.object(self.slot_or_panic(handle.raw)).part().expect("a handle has the type of its entity")
     }
 }
 
@@ -221,7 +228,7 @@ impl<T: Entity> IndexMut<Handle<T>> for UnitOfWork {
     #[track_caller]
     fn index_mut(&mut self, handle: Handle<T>) -> &mut T {
         let slot = self.slot_or_panic(handle.raw);
-        self.tracker.lend(slot).downcast_mut().expect("a handle has the type of its entity")
+        self.tracker.lend(slot).part_mut().expect("a handle has the type of its entity")
     }
 }
 

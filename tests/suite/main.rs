@@ -21,6 +21,7 @@ mod explain;
 mod graph_text;
 mod graphs;
 mod identity;
+mod inheritance;
 mod interleaving;
 mod keys;
 mod locks;

@@ -41,7 +41,7 @@ async fn a_corrupt_end_state_writes_nothing_and_commits_once_corrected(t: TestDb
 }
 
 async fn cases_that_once_failed_commit(t: TestDb) {
-    run_cases(&t, vec![79, 262, 4037, 8919], false).await;
+    run_cases(&t, vec![79, 262, 4037, 6042, 8919, 18266], false).await;
 }
 
 fn numbered(default_count: u64) -> Vec<u64> {
@@ -90,7 +90,9 @@ async fn run_case(t: &TestDb, session: &mut Session<'_>, corrupt: bool) -> bool 
         assert_eq!(commit(&mut session.uow).await, [0; 4]);
         return true;
     };
-    assert!(error.kind() == ErrorKind::Unorderable && unorderable::is_listed(t.engine, schema, start, end), "{error}");
+    if error.kind() != ErrorKind::Unorderable || !unorderable::is_listed(t.engine, schema, start, end) {
+        panic!("{error}\n{}", session.uow.explain().await.map(|plan| plan.to_string()).unwrap_or_default());
+    }
     assert_eq!(State::read(t, schema).await, start.facts());
     false
 }

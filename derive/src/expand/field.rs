@@ -7,7 +7,7 @@ use quote::{quote, quote_spanned};
 use syn::Ident;
 use syn::spanned::Spanned;
 
-use crate::parse::{Field, Kind};
+use crate::parse::{Field, Kind, Struct};
 
 /// The path of the `Field` implementation that the attribute asks for.
 pub(super) fn mapping(field: &Field) -> TokenStream {
@@ -41,13 +41,16 @@ pub(super) fn key_type(field: &Field) -> TokenStream {
     }
 }
 
-pub(super) fn constant(owner: &Ident, index: usize, field: &Field) -> TokenStream {
+pub(super) fn constant(mapped: &Struct, index: usize, field: &Field) -> TokenStream {
+    let owner = &mapped.ident;
+    let subclass =
+        super::optional(mapped.class.parent.as_ref().map(|_| quote!(<#owner as ::envelope_orm::Entity>::descriptor)));
     let Field { visibility, ty, .. } = field;
     let ident = Ident::new(&field.name().to_uppercase(), field.ident.span());
     let doc = format!("The attribute `{}`.", field.name());
     quote! {
         #[doc = #doc]
-        #visibility const #ident: ::envelope_orm::Attribute<#owner, #ty> = ::envelope_orm::Attribute::__new(#index);
+        #visibility const #ident: ::envelope_orm::Attribute<#owner, #ty> = ::envelope_orm::Attribute::__new(#index, #subclass);
     }
 }
 

@@ -18,14 +18,18 @@ const ATTRIBUTES: [(&str, Option<Kind>, &str); 10] = [
     (
         "column",
         Some(Kind::Column),
-        "name unique index sql_type length precision scale default generated read_only park fetch skip",
+        "name unique index sql_type length precision scale default generated read_only park fetch skip table",
     ),
-    ("embedded", Some(Kind::Embedded), "prefix fetch"),
-    ("many_to_one", Some(Kind::Reference), "column columns references on_delete deferrable constraint cascade fetch"),
+    ("embedded", Some(Kind::Embedded), "prefix fetch table"),
+    (
+        "many_to_one",
+        Some(Kind::Reference),
+        "column columns references on_delete deferrable constraint cascade fetch table",
+    ),
     (
         "one_to_one",
         Some(Kind::Reference),
-        "mapped_by column columns references on_delete deferrable constraint cascade orphan_removal fetch",
+        "mapped_by column columns references on_delete deferrable constraint cascade orphan_removal fetch table",
     ),
     (
         "one_to_many",
@@ -162,6 +166,8 @@ impl Field {
             "`#[one_to_many]` needs `mapped_by = field`, or `column = \"…\"` if the child has no such field"
         } else if any(&["id", "change_indicator"]) && !has_columns {
             "this field has no column, so it cannot be a key or a change indicator"
+        } else if self.has("table") && any(&["id", "version"]) {
+            "a key or a version belongs in the entity's own table"
         } else if self.has("generated") && self.kind != Kind::Column {
             "only a plain column can be a generated key"
         } else if self.has("id") && any(&["version", "read_only", "computed", "default"]) {

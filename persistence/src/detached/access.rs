@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Detached, Item, Node};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Attribute, Embeddable, Entity, Lazy, Many, One, Path, Ref, kind};
+use crate::model::{Attribute, Embeddable, Entity, Is, Lazy, Many, One, Path, Ref, kind};
 use crate::value::{ColumnType, ValueRef};
 
 /// The type of a field, other than an element collection, as a [`Detached`] holds it. `Kind` is always inferred.
@@ -105,37 +105,55 @@ maps!([] BTreeMap<K, V>; [S] HashMap<K, V, S>;);
 
 impl<T> Detached<T> {
     /// Whether it holds the attribute, which may lie at the end of a path.
-    pub fn has<F>(&self, attribute: Attribute<T, F>) -> bool {
-        self.item(attribute.path).is_ok()
+    pub fn has<P, F>(&self, attribute: Attribute<P, F>) -> bool
+    where
+        T: Is<P>,
+    {
+        self.item(attribute.path()).is_ok()
     }
 
     /// An attribute, or [`NotLoaded`](ErrorKind::NotLoaded) if it does not hold it.
-    pub fn get<F: Detachable<Kind>, Kind>(&self, attribute: Attribute<T, F>) -> Result<F::Held> {
-        F::take(self.item(attribute.path)?)
+    pub fn get<P, F: Detachable<Kind>, Kind>(&self, attribute: Attribute<P, F>) -> Result<F::Held>
+    where
+        T: Is<P>,
+    {
+        F::take(self.item(attribute.path())?)
     }
 
     /// Makes it hold `value` for the attribute.
-    pub fn set<F: Detachable<Kind>, Kind>(&mut self, attribute: Attribute<T, F>, value: F::Held) -> &mut Self {
-        self.put(attribute.path, Some(F::give(value)))
+    pub fn set<P, F: Detachable<Kind>, Kind>(&mut self, attribute: Attribute<P, F>, value: F::Held) -> &mut Self
+    where
+        T: Is<P>,
+    {
+        self.put(attribute.path(), Some(F::give(value)))
     }
 
     /// Like [`get`](Self::get), for an element collection.
-    pub fn elements<F: DetachableElements<Kind>, Kind>(&self, collection: Attribute<T, F>) -> Result<Vec<F::Element>> {
-        F::take(self.item(collection.path)?)
+    pub fn elements<P, F: DetachableElements<Kind>, Kind>(&self, collection: Attribute<P, F>) -> Result<Vec<F::Element>>
+    where
+        T: Is<P>,
+    {
+        F::take(self.item(collection.path())?)
     }
 
     /// Like [`set`](Self::set), for an element collection.
-    pub fn set_elements<F: DetachableElements<Kind>, Kind>(
+    pub fn set_elements<P, F: DetachableElements<Kind>, Kind>(
         &mut self,
-        collection: Attribute<T, F>,
+        collection: Attribute<P, F>,
         elements: Vec<F::Element>,
-    ) -> &mut Self {
-        self.put(collection.path, Some(F::give(elements)))
+    ) -> &mut Self
+    where
+        T: Is<P>,
+    {
+        self.put(collection.path(), Some(F::give(elements)))
     }
 
     /// Makes the attribute absent, so that a merge leaves it alone.
-    pub fn unset<F>(&mut self, attribute: Attribute<T, F>) -> &mut Self {
-        if self.has(attribute) { self.put(attribute.path, None) } else { self }
+    pub fn unset<P, F>(&mut self, attribute: Attribute<P, F>) -> &mut Self
+    where
+        T: Is<P>,
+    {
+        if self.has(attribute) { self.put(attribute.path(), None) } else { self }
     }
 
     fn item(&self, path: Path) -> Result<&Item> {

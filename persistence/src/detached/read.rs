@@ -6,8 +6,8 @@ use serde::de::{Deserialize, Deserializer, Error};
 use serde_json::Value as Json;
 
 use super::write::textual_key;
-use super::{Detached, Item, LABEL, Node, PARTIAL, bounded};
-use crate::model::{AttributeDescriptor, Entity, Shape, unknown_attribute};
+use super::{CLASS, Detached, Item, LABEL, Node, PARTIAL, bounded};
+use crate::model::{Entity, Owner, Shape};
 use crate::value::{SqlType, Value};
 
 /// What is wrong, and the steps to it from the inside out.
@@ -18,12 +18,10 @@ type Read<T> = Result<T, Problem>;
 impl<'de, T: Entity> Deserialize<'de> for Detached<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let entity = T::descriptor();
-        object(&bounded::read(deserializer)?, (entity.name, entity.attributes)).map(Self::of).map_err(
-            |Problem(problem, steps)| {
-                let path: String = steps.into_iter().rev().collect();
-                D::Error::custom(format!("At `{}{path}`: {problem}", entity.name))
-            },
-        )
+        object(&bounded::read(deserializer)?, Owner::of(entity)).map(Self::of).map_err(|Problem(problem, steps)| {
+            let path: String = steps.into_iter().rev().collect();
+            D::Error::custom(format!("At `{}{path}`: {problem}", entity.name))
+        })
     }
 }
 
@@ -44,15 +42,18 @@ fn within<T>(read: Read<T>, step: impl FnOnce() -> String) -> Read<T> {
     })
 }
 
-fn object(json: &Json, (owner, attributes): (&str, &[AttributeDescriptor])) -> Read<Arc<Node>> {
-    let position = |name: &str| {
-        let found = attributes.iter().position(|attribute| attribute.name == name);
-        found.ok_or_else(|| Problem(unknown_attribute(owner, attributes, name), Vec::new()))
-    };
-    let mut node = Node::default();
+fn object(json: &Json, mut owner: Owner) -> Read<Arc<Node>> {
+    let (mut node, problem) = (Node::default(), |sentence: String| Problem(sentence, Vec::new()));
+    if let Some(class) = json.get(CLASS) {
+        let name = class.as_str().ok_or_else(|| expected("a string", class));
+        owner = within(name.and_then(|name| owner.subclass(name).map_err(problem)), || format!(".{CLASS}"))?;
+        node.class = owner.class;
+    }
+    let (position, attributes) = (|name: &str| owner.position(name).map_err(problem), owner.attributes);
     for (name, value) in json.as_object().ok_or_else(|| expected("an object", json))? {
         let step = || format!(".{name}");
         match name.as_str() {
+            CLASS => {}
             LABEL => node.label = Some(within(value.as_u64().ok_or_else(|| expected("an integer", value)), step)?),
             PARTIAL => {
                 node.partial = within(

@@ -3,7 +3,7 @@
 use serde::ser::{Serialize, SerializeMap, Serializer};
 use serde_json::Value as Json;
 
-use super::{Detached, Item, LABEL, Node, PARTIAL};
+use super::{CLASS, Detached, Item, LABEL, Node, PARTIAL};
 use crate::model::{AttributeDescriptor, Entity, Shape};
 use crate::value::SqlType;
 
@@ -16,7 +16,7 @@ struct Entry<'a>(Shaped<'a>, Shaped<'a>);
 
 impl<T: Entity> Serialize for Detached<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        Object(&self.node, T::descriptor().attributes).serialize(serializer)
+        Object(&self.node, T::descriptor().attributes()).serialize(serializer)
     }
 }
 
@@ -24,9 +24,11 @@ impl Serialize for Object<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let Self(node, attributes) = *self;
         let length = node.fields.iter().flatten().count()
+            + usize::from(node.class.is_some())
             + usize::from(node.label.is_some())
             + usize::from(!node.partial.is_empty());
         let mut map = serializer.serialize_map(Some(length))?;
+        node.class.iter().try_for_each(|class| map.serialize_entry(CLASS, class.name))?;
         node.label.iter().try_for_each(|label| map.serialize_entry(LABEL, label))?;
         for (attribute, item) in attributes.iter().zip(&node.fields) {
             item.iter().try_for_each(|item| {
@@ -53,7 +55,7 @@ impl Serialize for Shaped<'_> {
         match (self.0, self.1) {
             (Item::Value(value), Shape::Column { ty, .. }) => value.to_json(*ty).serialize(serializer),
             (Item::Object(node), shape) => {
-                Object(node, shape.inside().map(|(_, inside)| inside).unwrap_or_default()).serialize(serializer)
+                Object(node, shape.inside().unwrap_or_default().attributes).serialize(serializer)
             }
             (Item::List(items), Shape::Elements { element, .. }) => {
                 serializer.collect_seq(items.iter().map(|item| Shaped(item, element)))

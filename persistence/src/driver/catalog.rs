@@ -5,7 +5,7 @@
 
 use super::Connection;
 use crate::error::Result;
-use crate::model::{Column, Row, Schema, TableId};
+use crate::model::{Column, Mapping, Row, Schema, Table, TableId};
 use crate::sql::{Dialect, Engine};
 use crate::value::{ColumnType, Storage};
 
@@ -14,13 +14,16 @@ pub(crate) struct Catalog {
     pub(crate) dialect: Dialect,
     /// The model's schema, with the storage and nullability of each column that exists.
     pub(crate) schema: Schema,
+    /// The same for the tables that the database has, and those of them that it lacks.
+    pub(crate) stored: Schema,
     pub(crate) missing: Vec<TableId>,
 }
 
 impl Catalog {
-    pub(crate) async fn read(connection: &mut Connection, model: &Schema) -> Result<Self> {
-        let missing = (0..model.tables.len()).collect();
-        let mut catalog = Self { dialect: Dialect::new(connection.engine), schema: model.clone(), missing };
+    pub(crate) async fn read(connection: &mut Connection, mapping: &Mapping) -> Result<Self> {
+        let (schema, dialect) = (mapping.schema.clone(), Dialect::new(connection.engine));
+        let missing = (0..mapping.stored.tables.len()).filter(|&table| !mapping.stored.tables[table].placeholder);
+        let mut catalog = Self { dialect, schema, stored: mapping.stored.clone(), missing: missing.collect() };
         match connection.engine {
             #[cfg(feature = "sqlite")]
             Engine::Sqlite => super::sqlite::catalog::read(connection, &mut catalog).await?,
@@ -32,7 +35,23 @@ impl Catalog {
             _ => {}
         }
         connection.engine = catalog.dialect.engine;
+        (0..mapping.schema.tables.len()).for_each(|table| catalog.describe(mapping, table));
         Ok(catalog)
+    }
+
+    /// Gives a table of the model what is known of the stored ones behind it.
+    fn describe(&mut self, mapping: &Mapping, id: TableId) {
+        let (table, stored) = (&mut self.schema.tables[id], &self.stored.tables);
+        let Some(spread) = mapping.entities.get(id).and_then(|map| map.spread.as_ref()) else {
+            let (foreign_keys, referenced_by) = (table.foreign_keys.clone(), table.referenced_by.clone());
+            return *table = Table { foreign_keys, referenced_by, ..stored[id].clone() };
+        };
+        for part in spread.parts.iter().rev() {
+            for (&column, held) in part.columns.iter().zip(&stored[part.table].columns).filter(|(_, held)| held.found) {
+                table.columns[column].storage = held.storage.clone();
+                table.columns[column].nullable |= held.nullable;
+            }
+        }
     }
 
     /// Notes that the table has this column. `storage` gets the column's mapping, if there is one.
@@ -50,14 +69,14 @@ impl Catalog {
             Engine::Postgres => column.name == name,
             _ => column.name.eq_ignore_ascii_case(name),
         };
-        let table = &mut self.schema.tables[table];
+        let table = &mut self.stored.tables[table];
         if let Some(index) = table.columns.iter().position(same) {
             // SQLite reports a key as nullable unless it says otherwise, and so does a view.
             let nullable = nullable
                 && (table.columns[index].nullable
                     || !table.primary_key().contains(&index) && table.version != Some(index));
             let column = &mut table.columns[index];
-            (column.storage, column.nullable) = (storage(column), nullable);
+            (column.storage, column.nullable, column.found) = (storage(column), nullable, true);
         }
     }
 }

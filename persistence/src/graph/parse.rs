@@ -2,17 +2,15 @@
 //!
 //! ```text
 //! tree   = [ branch { "," branch } [ "," ] ]
-//! branch = name [ "[" tree "]" ] [ "{" tree "}" ]
+//! branch = name [ "[" tree "]" ] [ "{" tree "}" ] | "as" class "{" tree "}"
 //! ```
 
 use super::{Branch, Tree};
 use crate::error::{Error, Result};
-use crate::model::{AttributeDescriptor, Descriptor, unknown_attribute};
+use crate::model::{Descriptor, Owner};
 
 const MOST_BYTES: usize = 16 << 10;
 const MOST_LEVELS: usize = 16;
-
-type Owner = (&'static str, &'static [AttributeDescriptor]);
 
 struct Parser<'t> {
     text: &'t str,
@@ -21,21 +19,21 @@ struct Parser<'t> {
     trusted: bool,
 }
 
-pub(super) fn untrusted(entity: &Descriptor, text: &str) -> Result<Tree> {
+pub(super) fn untrusted(entity: &'static Descriptor, text: &str) -> Result<Tree> {
     if text.len() > MOST_BYTES {
         return Err(Error::invalid_input(format!(
             "The graph has {} bytes, and at most {MOST_BYTES} are allowed.",
             text.len()
         )));
     }
-    Parser { text, rest: text, trusted: false }.tree((entity.name, entity.attributes), 1, None)
+    Parser { text, rest: text, trusted: false }.tree(Owner::of(entity), 1, None)
 }
 
-pub(super) fn trusted(entity: &Descriptor, text: &str) -> Tree {
-    Parser { text, rest: text, trusted: true }.tree((entity.name, entity.attributes), 1, None).unwrap_or_default()
+pub(super) fn trusted(entity: &'static Descriptor, text: &str) -> Tree {
+    Parser { text, rest: text, trusted: true }.tree(Owner::of(entity), 1, None).unwrap_or_default()
 }
 
-impl Parser<'_> {
+impl<'t> Parser<'t> {
     fn peek(&mut self) -> Option<char> {
         self.rest = self.rest.trim_start();
         self.rest.chars().next()
@@ -73,19 +71,42 @@ impl Parser<'_> {
         Ok(tree)
     }
 
-    fn branch(&mut self, (owner, attributes): Owner, level: usize, tree: &mut Tree) -> Result<()> {
-        let length = self.rest.find(|next: char| !next.is_alphanumeric() && next != '_').unwrap_or(self.rest.len());
-        let (name, rest) = self.rest.split_at(length);
-        let index = attributes.iter().position(|attribute| attribute.name == name);
-        if name.is_empty() {
-            return Err(self.expected("the name of an attribute"));
-        } else if index.is_none() && !self.trusted {
-            return Err(self.error(&unknown_attribute(owner, attributes, name)));
+    /// The name that comes next, and what follows it.
+    fn name(&self) -> (&'t str, &'t str) {
+        self.rest
+            .split_at(self.rest.find(|next: char| !next.is_alphanumeric() && next != '_').unwrap_or(self.rest.len()))
+    }
+
+    fn cast(&mut self, owner: Owner, level: usize, tree: &mut Tree) -> Result<()> {
+        let (name, rest) = self.name();
+        let subclass = owner
+            .subclass(name)
+            .or_else(|problem| if self.trusted { Ok(Owner::default()) } else { Err(self.error(&problem)) })?;
+        self.rest = rest;
+        if !self.take('{') {
+            return Err(self.expected("`{`"));
         }
+        let inner = self.tree(subclass, level + 1, Some('}'))?;
+        subclass.class.into_iter().zip([inner]).for_each(|(class, inner)| tree.unite(inner.only_for(class)));
+        Ok(())
+    }
+
+    fn branch(&mut self, owner: Owner, level: usize, tree: &mut Tree) -> Result<()> {
+        let (name, rest) = self.name();
+        if name == "as" && rest.trim_start().starts_with(|next: char| next.is_alphabetic() || next == '_') {
+            self.rest = rest.trim_start();
+            return self.cast(owner, level, tree);
+        }
+        let index = match owner.position(name) {
+            _ if name.is_empty() => return Err(self.expected("the name of an attribute")),
+            Err(problem) if !self.trusted => return Err(self.error(&problem)),
+            found => found.ok(),
+        };
+        let Owner { name: owner, attributes, .. } = owner;
         self.rest = rest;
         let (shape, trusted) = (index.map(|index| (attributes[index].shape)()), self.trusted);
         let mut subgraph = |open: char, close: char, inside: Option<Owner>, what: &str| match inside
-            .or(trusted.then_some(("", &[])))
+            .or(trusted.then_some(Owner::default()))
         {
             _ if self.peek() != Some(open) => Ok(None),
             Some(inside) => {

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::marker::PhantomData;
 
+use super::{Descriptor, Is};
+
 const DEEPEST: usize = 15;
 
 /// The positions of attributes, each within the embeddable or entity that the one before leads to.
@@ -39,18 +41,31 @@ impl Path {
 /// and with [`related`](crate::UnitOfWork::related), [`load`](crate::UnitOfWork::load) and
 /// [`link`](crate::UnitOfWork::link).
 pub struct Attribute<E, F> {
-    pub(crate) path: Path,
+    path: Path,
+    /// The subclass among whose own attributes the path starts.
+    subclass: Option<fn() -> &'static Descriptor>,
     types: PhantomData<fn(E) -> F>,
 }
 
 impl<E, F> Attribute<E, F> {
     #[doc(hidden)]
-    pub const fn __new(index: usize) -> Self {
-        Self::at(Path::new(index))
+    pub const fn __new(index: usize, subclass: Option<fn() -> &'static Descriptor>) -> Self {
+        Self { path: Path::new(index), subclass, types: PhantomData }
     }
 
     pub(crate) const fn at(path: Path) -> Self {
-        Self { path, types: PhantomData }
+        Self { path, subclass: None, types: PhantomData }
+    }
+
+    pub(crate) fn path(self) -> Path {
+        let mut path = self.path;
+        path.steps[0] += self.subclass.map_or(0, |subclass| subclass().offset()) as u16;
+        path
+    }
+
+    /// The same attribute as one of a subclass, for the few places that do not take a parent's constant as it is.
+    pub fn of<Sub: Is<E>>(self) -> Attribute<Sub, F> {
+        Attribute::at(self.path())
     }
 }
 
@@ -64,6 +79,6 @@ impl<E, F> Copy for Attribute<E, F> {}
 
 impl<E, F> fmt::Debug for Attribute<E, F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Attribute").field(&self.path.steps()).finish()
+        f.debug_tuple("Attribute").field(&self.path().steps()).finish()
     }
 }

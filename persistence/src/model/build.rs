@@ -4,11 +4,14 @@
 
 mod associations;
 mod flatten;
+mod hierarchy;
 mod keys;
 mod names;
+mod parts;
 
 use super::{
-    AttributeDescriptor, Descriptor, EntityId, EntityMap, ForeignKeyId, Mapping, Model, Naming, Schema, Table, TableId,
+    AttributeDescriptor, Descriptor, EntityId, EntityMap, ForeignKeyId, Mapping, Member, Model, Naming, Role, Schema,
+    Table, TableId,
 };
 use crate::error::{Error, ErrorKind, Result};
 use flatten::Scope;
@@ -20,19 +23,27 @@ struct Builder {
     naming: Option<Naming>,
     /// For each foreign key, the names of the columns that it references.
     referenced: Vec<(ForeignKeyId, Vec<String>)>,
+    /// The subclass whose columns are being added.
+    subclass: Option<&'static Descriptor>,
+    /// The names that their own tables have for the columns that were renamed to tell siblings apart.
+    renamed: foldhash::HashMap<(TableId, usize), String>,
+    /// The subclass that first mapped a column.
+    claims: foldhash::HashMap<(TableId, usize), &'static Descriptor>,
     problems: Vec<String>,
 }
 
 impl Mapping {
     pub(crate) fn new(model: &Model) -> Result<Self> {
         let mut builder = Builder::new(model);
-        (0..model.entities.len()).for_each(|entity| builder.flatten_entity(entity));
+        (0..builder.descriptors.len()).for_each(|entity| builder.flatten_entity(entity));
         // The later passes rely on every column being there.
         if builder.problems.is_empty() {
             builder.declare_keys();
             builder.add_owning_sides();
             builder.add_inverse_sides();
             builder.resolve_targets();
+            builder.add_discriminators();
+            builder.store();
             builder.check_tables();
         }
         builder.finish()
@@ -43,14 +54,25 @@ impl Builder {
     fn new(model: &Model) -> Self {
         let mut builder = Self {
             mapping: Mapping::default(),
-            descriptors: model.entities.clone(),
+            descriptors: Vec::new(),
+            subclass: None,
+            renamed: foldhash::HashMap::default(),
+            claims: foldhash::HashMap::default(),
             naming: model.naming,
             referenced: Vec::new(),
             problems: Vec::new(),
         };
-        for (entity, descriptor) in model.entities.iter().enumerate() {
-            builder.mapping.by_type.insert(descriptor.type_id, entity);
-            builder.add_table(descriptor, builder.names(descriptor).table(), descriptor.name.to_owned());
+        for &class in model.entities.iter().filter(|class| !class.heritage.mapped_superclass) {
+            let root = class.root();
+            let entity = builder.mapping.entity_of(root).unwrap_or_else(|_| {
+                builder.descriptors.push(root);
+                builder.add_table(root, builder.names(root).table(), root.name.to_owned())
+            });
+            builder.schema().tables[entity].principal = true;
+            builder
+                .mapping
+                .by_type
+                .extend(class.ancestry().filter(|above| above.is_a(root)).map(|above| (above.type_id, entity)));
         }
         builder
     }
@@ -63,8 +85,8 @@ impl Builder {
         &mut self.mapping.schema
     }
 
-    fn add_table(&mut self, owner: &Descriptor, name: String, label: String) -> TableId {
-        let schema = owner.schema.map(str::to_owned);
+    fn add_table(&mut self, owner: &'static Descriptor, name: String, label: String) -> TableId {
+        let schema = self.names(owner).schema();
         self.schema().tables.push(Table { schema, name, label, keys: vec![Vec::new()], ..Table::default() });
         self.schema().tables.len() - 1
     }
@@ -87,10 +109,28 @@ impl Builder {
     fn flatten_entity(&mut self, entity: EntityId) {
         let descriptor = self.descriptors[entity];
         let (mut attributes, mut leaves) = (Vec::new(), Vec::new());
-        for (index, attribute) in descriptor.attributes.iter().enumerate() {
-            let scope = Scope::new(entity, index, self.names(descriptor));
-            attributes.push(self.flatten(&scope, attribute, (attribute.shape)(), &mut leaves));
+        let classes = self.classes_of(descriptor);
+        for (index, attribute) in descriptor.attributes().iter().enumerate() {
+            self.subclass = attribute.subclass;
+            let (class, start) = (attribute.subclass.unwrap_or(descriptor), leaves.len());
+            attributes.push(match classes.contains(&class) {
+                true => self.flatten(
+                    &Scope::new(entity, index, self.names(class)),
+                    attribute,
+                    (attribute.shape)(),
+                    &mut leaves,
+                ),
+                false => Member {
+                    descriptor: attribute,
+                    leaves: start..start,
+                    eager: false,
+                    role: Role::Value,
+                    target: None,
+                },
+            });
+            leaves[start..].iter_mut().for_each(|leaf| leaf.subclass = attribute.subclass);
         }
+        self.subclass = None;
         let leaves_where = |wanted: fn(&AttributeDescriptor) -> bool| -> Vec<usize> {
             attributes
                 .iter()
@@ -100,6 +140,9 @@ impl Builder {
         };
         self.mapping.entities.push(EntityMap {
             descriptor,
+            classes,
+            discriminator: None,
+            spread: None,
             key_leaves: leaves_where(|attribute| attribute.id),
             version: leaves_where(|attribute| attribute.version).pop(),
             indicators: leaves_where(|attribute| attribute.change_indicator),
@@ -113,7 +156,7 @@ impl Builder {
     }
 
     fn check_tables(&mut self) {
-        let tables = &self.mapping.schema.tables;
+        let tables = self.mapping.stored.tables.iter().filter(|table| !table.placeholder);
         let mut seen = foldhash::HashMap::default();
         for table in tables {
             if let Some(other) = seen.insert((&table.schema, &table.name), &table.label) {

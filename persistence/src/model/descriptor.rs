@@ -4,7 +4,7 @@
 
 use std::any::{Any, TypeId};
 
-use super::{Datum, Naming, Reader};
+use super::{Datum, Heritage, Naming, Owner, Reader};
 use crate::error::Result;
 use crate::value::{KeyType, SqlType, Value, ValueRef};
 
@@ -16,6 +16,8 @@ pub trait Entity: Object + Sized {
 
     #[doc(hidden)]
     fn descriptor() -> &'static Descriptor;
+    #[doc(hidden)]
+    fn read(reader: &mut Reader<'_>) -> Result<Self>;
 }
 
 /// A struct whose fields are columns of its owner. [`#[embeddable]`](macro@crate::embeddable) implements it.
@@ -34,13 +36,27 @@ pub trait Embeddable: Sized + Send + Sync + 'static {
 /// Access to an entity's fields without its type.
 #[doc(hidden)]
 pub trait Object: Any + Send + Sync {
-    /// Appends the leaves of one attribute.
+    fn class(&self) -> Option<&'static Descriptor>;
+
+    /// The `#[extends]` field.
+    fn parent(&self) -> Option<&dyn Object> {
+        None
+    }
+
+    fn parent_mut(&mut self) -> Option<&mut dyn Object> {
+        None
+    }
+
+    fn into_parent(self: Box<Self>) -> Option<Box<dyn Object>> {
+        None
+    }
+
+    /// Appends the leaves of one of the struct's own attributes.
     fn write(&self, attribute: usize, out: &mut Vec<Datum>);
     /// Replaces one attribute.
     fn assign(&mut self, attribute: usize, reader: &mut Reader<'_>) -> Result<()>;
 }
 
-#[derive(Debug)]
 #[doc(hidden)]
 pub struct Descriptor {
     pub name: &'static str,
@@ -48,7 +64,9 @@ pub struct Descriptor {
     pub table: Option<&'static str>,
     pub schema: Option<&'static str>,
     pub naming: Option<Naming>,
-    pub attributes: &'static [AttributeDescriptor],
+    /// Its own attributes, without the inherited ones.
+    pub declared: &'static [AttributeDescriptor],
+    pub heritage: Heritage,
     pub uniques: &'static [&'static [&'static str]],
     pub indexes: &'static [&'static [&'static str]],
     /// The name and the text of each graph that is declared on the entity.
@@ -73,6 +91,8 @@ pub struct AttributeDescriptor {
     pub owner: &'static str,
     pub name: &'static str,
     pub shape: fn() -> Shape,
+    /// The class that declares it, unless every class of the hierarchy has it.
+    pub subclass: Option<&'static Descriptor>,
     pub id: bool,
     pub generated: bool,
     pub version: bool,
@@ -112,6 +132,7 @@ impl AttributeDescriptor {
             owner,
             name,
             shape,
+            subclass: None,
             id: false,
             generated: false,
             version: false,
@@ -218,30 +239,24 @@ impl Shape {
         if let Self::Lazy(inner) = self { inner.unwrap_lazy() } else { self }
     }
 
-    /// The name and the attributes of the entity or embeddable that the field, or each of its elements, holds.
-    pub(crate) fn inside(&self) -> Option<(&'static str, &'static [AttributeDescriptor])> {
+    /// The entity or embeddable that the field, or each of its elements, holds.
+    pub(crate) fn inside(&self) -> Option<Owner> {
         match self {
             Self::Column { .. } => None,
-            Self::Reference { target, .. } | Self::Inverse { target, .. } => Some((target().name, target().attributes)),
-            Self::Embedded { descriptor, .. } => Some((descriptor.name, descriptor.attributes)),
+            Self::Reference { target, .. } | Self::Inverse { target, .. } => Some(Owner::of(target())),
+            Self::Embedded { descriptor, .. } => {
+                Some(Owner { name: descriptor.name, attributes: descriptor.attributes, class: None })
+            }
             Self::Elements { element: inner, .. } | Self::Lazy(inner) => inner.inside(),
         }
     }
 
     /// The same for the keys of a map.
-    pub(crate) fn inside_keys(&self) -> Option<(&'static str, &'static [AttributeDescriptor])> {
+    pub(crate) fn inside_keys(&self) -> Option<Owner> {
         match self {
             Self::Elements { key, .. } => key.as_ref()?.inside(),
             Self::Lazy(inner) => inner.inside_keys(),
             _ => None,
         }
     }
-}
-
-/// Says that `owner` has no attribute `name`, and which of its attributes comes nearest.
-pub(crate) fn unknown_attribute(owner: &str, attributes: &[AttributeDescriptor], name: &str) -> String {
-    let name: String = name.chars().take(64).collect();
-    let nearest =
-        attributes.iter().map(|attribute| attribute.name).min_by_key(|known| strsim::damerau_levenshtein(known, &name));
-    format!("`{owner}` has no attribute `{}`. Did you mean `{}`?", name.escape_debug(), nearest.unwrap_or_default())
 }

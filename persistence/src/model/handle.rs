@@ -5,6 +5,8 @@ use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 use std::num::NonZeroU32;
 
+use super::Is;
+
 /// A handle without its type.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RawHandle {
@@ -25,6 +27,14 @@ pub struct Handle<T> {
 impl<T> Handle<T> {
     pub(crate) fn new(raw: RawHandle) -> Self {
         Self { raw, entity: PhantomData }
+    }
+
+    /// The same entity as one of a class above its own. [`downcast`](crate::UnitOfWork::downcast) goes back.
+    pub fn upcast<Parent>(self) -> Handle<Parent>
+    where
+        T: Is<Parent>,
+    {
+        Handle::new(self.raw)
     }
 }
 

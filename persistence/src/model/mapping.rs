@@ -5,10 +5,12 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
-use super::{AttributeDescriptor, Datum, Descriptor, ForeignKeyId, Object, Path, Reader, Schema, TableId};
+use super::{
+    AttributeDescriptor, Datum, Descriptor, Discriminator, ForeignKeyId, Object, Path, Reader, Schema, Spread, TableId,
+};
 use crate::error::{Error, ErrorKind, Result};
 
-/// An entity's table has the entity's own number.
+/// An entity, or a whole hierarchy of them. Its table has the same number.
 pub(crate) type EntityId = usize;
 pub(crate) type LinkId = usize;
 pub(crate) type ElementsId = usize;
@@ -16,6 +18,11 @@ pub(crate) type ElementsId = usize;
 #[derive(Debug, Default)]
 pub(crate) struct Mapping {
     pub(crate) schema: Schema,
+    /// The tables that the database has. It differs from `schema` only where an entity has a [`Spread`].
+    pub(crate) stored: Schema,
+    /// For each foreign key, the class that it leads to, and the foreign keys of `stored` that stand for it.
+    pub(crate) targets: Vec<&'static Descriptor>,
+    pub(crate) stored_keys: Vec<Vec<ForeignKeyId>>,
     pub(crate) entities: Vec<EntityMap>,
     /// For each foreign key that an entity holds, what it means for the entities at its ends.
     pub(crate) relations: Vec<Option<Relation>>,
@@ -26,7 +33,11 @@ pub(crate) struct Mapping {
 
 #[derive(Debug)]
 pub(crate) struct EntityMap {
+    /// The root of the hierarchy, and those of its classes that are in the model.
     pub(crate) descriptor: &'static Descriptor,
+    pub(crate) classes: Vec<&'static Descriptor>,
+    pub(crate) discriminator: Option<Discriminator>,
+    pub(crate) spread: Option<Spread>,
     pub(crate) attributes: Vec<Member>,
     pub(crate) leaves: Vec<Leaf>,
     /// The leaves from here on have no field: they are foreign keys that only the parent's collection maps.
@@ -49,6 +60,8 @@ pub(crate) struct Member {
     /// Whether it belongs to the default fetch graph.
     pub(crate) eager: bool,
     pub(crate) role: Role,
+    /// The class that an association leads to.
+    pub(crate) target: Option<&'static Descriptor>,
 }
 
 #[derive(Debug, Clone)]
@@ -67,6 +80,8 @@ pub(crate) struct Leaf {
     pub(crate) name: String,
     /// The attribute of the entity that holds it.
     pub(crate) attribute: usize,
+    /// The class that has it, unless all do. In the entities of other classes it is NULL.
+    pub(crate) subclass: Option<&'static Descriptor>,
     /// The `Lazy` field that it comes and goes with, if it can be left out of a SELECT.
     pub(crate) lazy: Option<&'static AttributeDescriptor>,
     /// Its own type has no empty value.
@@ -153,24 +168,26 @@ impl Mapping {
     }
 
     /// A new struct with the `given` leaves. The others come from its `Default`, or are zero if it has none.
-    pub(crate) fn instantiate(&self, entity: EntityId, given: &[(usize, Datum)]) -> Result<Box<dyn Object>> {
+    pub(crate) fn instantiate(&self, class: &'static Descriptor, given: &[(usize, Datum)]) -> Result<Box<dyn Object>> {
+        let entity = self.entity_of(class)?;
         let map = &self.entities[entity];
         let blank = |leaf: &Leaf| if leaf.group.is_some() { Datum::NULL } else { self.blank(entity, leaf) };
-        let default = (map.descriptor.default)().map(|object| map.leaves_of(&*object));
+        let default = (class.default)().map(|object| map.leaves_of(&*object));
         let mut data = default.unwrap_or_else(|| map.leaves[..map.hidden].iter().map(blank).collect());
         given.iter().filter(|(leaf, _)| *leaf < map.hidden).for_each(|(leaf, datum)| data[*leaf] = datum.clone());
         let mut reader = Reader::over(&data, &map.leaves);
-        (map.descriptor.read)(&mut reader).map_err(|error| {
+        (class.read)(&mut reader).map_err(|error| {
             error.context(format!(
                 "A new {} needs `{}`",
-                map.name(),
+                class.name,
                 reader.last_leaf().map(|leaf| leaf.name.as_str()).unwrap_or_default()
             ))
         })
     }
 
-    pub(crate) fn entity_named(&self, name: &str) -> Option<EntityId> {
-        self.entities.iter().position(|entity| entity.name() == name)
+    pub(crate) fn class_named(&self, name: &str) -> Option<(EntityId, &'static Descriptor)> {
+        let named = |map: &EntityMap| map.classes.iter().copied().find(|class| class.name == name);
+        self.entities.iter().enumerate().find_map(|(entity, map)| Some((entity, named(map)?)))
     }
 
     /// The columns that hold a leaf.
@@ -215,13 +232,27 @@ impl EntityMap {
     /// The leaves of an entity's fields.
     pub(crate) fn leaves_of(&self, object: &dyn Object) -> Vec<Datum> {
         let mut data = Vec::with_capacity(self.leaves.len());
-        (0..self.attributes.len()).for_each(|attribute| object.write(attribute, &mut data));
+        (0..self.attributes.len()).for_each(|attribute| self.write(object, attribute, &mut data));
         data
+    }
+
+    /// Appends the leaves of one attribute.
+    pub(crate) fn write(&self, object: &dyn Object, attribute: usize, out: &mut Vec<Datum>) {
+        let end = out.len() + self.attributes[attribute].leaves.len();
+        object.write_attribute(attribute, out);
+        out.resize(end, Datum::NULL);
+    }
+
+    pub(crate) fn leaf_named(&self, class: &Descriptor, name: &str) -> Option<usize> {
+        self.leaves.iter().rposition(|leaf| leaf.name == name && class.inherits(leaf.subclass))
     }
 
     /// Replaces one attribute with the one that has the leaves `data`.
     pub(crate) fn assign(&self, object: &mut dyn Object, attribute: usize, data: &[Datum]) -> Result<()> {
-        object.assign(attribute, &mut Reader::over(data, &self.leaves[self.attributes[attribute].leaves.clone()]))
+        object.assign_attribute(
+            attribute,
+            &mut Reader::over(data, &self.leaves[self.attributes[attribute].leaves.clone()]),
+        )
     }
 }
 

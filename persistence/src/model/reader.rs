@@ -2,7 +2,7 @@
 //!
 //! A row's cells go straight into the fields: the position of each was worked out once for the whole statement.
 
-use super::{AttributeDescriptor, Datum, Leaf, RawRef};
+use super::{AttributeDescriptor, Datum, Entity, Leaf, RawRef};
 use crate::error::{Error, Result};
 use crate::value::{Key, SqlType, Value, ValueRef};
 
@@ -64,6 +64,17 @@ impl<'a> Reader<'a> {
     ) -> Result<T> {
         let data: Vec<Datum> = values.take(leaves).cloned().map(Datum::Value).collect();
         read(&mut Reader::over(&data, &[]))
+    }
+
+    /// Reads the parent's struct, and passes over the leaves of other classes that lie between its and those of `Sub`.
+    pub fn parent<Parent: Entity, Sub: Entity>(&mut self) -> Result<Parent> {
+        let parent = Parent::read(self)?;
+        self.seek(Sub::descriptor().offset());
+        Ok(parent)
+    }
+
+    pub(crate) fn seek(&mut self, attribute: usize) {
+        self.next = self.leaves.partition_point(|leaf| leaf.attribute < attribute);
     }
 
     /// The leaf that was read last, which is the culprit after an error.

@@ -5,7 +5,7 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 
-use super::{Entity, Handle, RawHandle};
+use super::{Entity, Handle, Is, RawHandle};
 use crate::value::{Argument, Key, KeyType};
 
 /// A reference without its type. With neither a key nor a handle it is unset.
@@ -89,13 +89,13 @@ impl<T: Entity> Ref<T> {
     }
 }
 
-impl<T> From<Handle<T>> for Ref<T> {
+impl<T: Is<P>, P> From<Handle<T>> for Ref<P> {
     fn from(handle: Handle<T>) -> Self {
         Self::new(RawRef::to_handle(handle.raw))
     }
 }
 
-impl<T> From<Handle<T>> for Option<Ref<T>> {
+impl<T: Is<P>, P> From<Handle<T>> for Option<Ref<P>> {
     fn from(handle: Handle<T>) -> Self {
         Some(handle.into())
     }

@@ -32,6 +32,10 @@ pub(crate) struct Table {
     pub(crate) indicators: Vec<usize>,
     /// The catalog lists no check constraint or trigger that could object to a temporary value.
     pub(crate) unchecked: bool,
+    /// It only keeps the place of a table-per-class hierarchy, whose keys are all reserved before the first write.
+    pub(crate) placeholder: bool,
+    /// It has one row for each entity that it holds, and that row counts as the entity.
+    pub(crate) principal: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -55,6 +59,8 @@ pub(crate) struct Column {
     pub(crate) shared: bool,
     /// It tells apart the members of a Rust set or map, so it has to compare as Rust does.
     pub(crate) distinguishes: bool,
+    /// The catalog lists it.
+    pub(crate) found: bool,
     pub(crate) storage: Storage,
 }
 
@@ -68,6 +74,10 @@ pub(crate) struct ForeignKey {
     pub(crate) on_delete: OnDelete,
     pub(crate) constrained: bool,
     pub(crate) deferrable: bool,
+    /// Envelope checks it and carries out its action, because no one constraint can.
+    pub(crate) emulated: bool,
+    /// It only suggests an order, and another foreign key waits for the value.
+    pub(crate) advisory: bool,
     /// The attribute, such as `Book.author`.
     pub(crate) label: String,
 }
@@ -91,6 +101,7 @@ impl Column {
             park: None,
             shared: false,
             distinguishes: false,
+            found: false,
             storage: Storage::new(ty),
         }
     }

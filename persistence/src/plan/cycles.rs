@@ -145,12 +145,21 @@ fn tie_knots(
         (components, inside) = on_cycles(graph, inside.iter().copied().filter(holds));
     }
 
+    // A cascade fires at the end of the statement, where it would take the rows that reference the replacement too.
+    let is_replacement =
+        |graph: &DependencyGraph, index: usize| matches!(graph.edges[index].reason, Reason::NeedsReplacement(_));
+    let clears = |&&(index, remedy): &&Candidate| remedy == Remedy::Null && is_replacement(graph, index);
+    if let Some(&candidate) = inside.iter().find(clears) {
+        give_up(problem, graph, splits, candidate);
+        return Ok(Verdict::Split);
+    }
+
     let mut sizes = vec![0_usize; components.len()];
     components.iter().for_each(|&component| sizes[component as usize] += 1);
     let knot_of = |&(index, _): &Candidate| components[graph.edges[index].from as usize];
     let impossible = inside.iter().find(|candidate| match problem.engine.fuses {
         // One statement cannot write a row twice.
-        true => graph.edges[candidate.0].reason == Reason::Sequence,
+        true => graph.edges[candidate.0].reason == Reason::Sequence || is_replacement(graph, candidate.0),
         false => candidate.1 == Remedy::None || sizes[knot_of(candidate) as usize] > problem.engine.cascade_depth,
     });
     match impossible.map(knot_of) {

@@ -147,7 +147,7 @@ fn defers(problem: Problem<'_>, foreign_key: &ForeignKey) -> bool {
 fn draws(problem: Problem<'_>, table: TableId) -> bool {
     let table = &problem.schema.tables[table];
     let drawable = |column: &Column| column.ty == SqlType::Uuid || column.storage.counts && problem.engine.draws_keys;
-    table.generated_key().is_some_and(|column| drawable(&table.columns[column]))
+    table.placeholder || table.generated_key().is_some_and(|column| drawable(&table.columns[column]))
 }
 
 /// Whether the column has room for any number of temporary values.
@@ -182,7 +182,7 @@ pub(super) fn choose(problem: Problem<'_>, graph: &DependencyGraph, splits: &Spl
 fn for_need(child: &Site<'_>, foreign_key: &ForeignKey, edge: &Edge) -> Remedy {
     let (problem, row) = (child.problem, child.after.unwrap_or_default());
     let pending = || pending_tables(foreign_key.columns.iter().map(|&column| &row[column]));
-    if !foreign_key.constrained && pending().next().is_none() {
+    if foreign_key.advisory || !foreign_key.constrained && pending().next().is_none() {
         Remedy::Ignore
     } else if !child.clearable(foreign_key).is_empty() {
         Remedy::Null

@@ -51,6 +51,8 @@ impl Scenario {
                 on_delete,
                 constrained: true,
                 deferrable: false,
+                emulated: false,
+                advisory: false,
                 label,
             });
         }

@@ -16,6 +16,8 @@ pub(crate) struct Select {
     /// Only the rows that follow this place in the order.
     pub(crate) after: Option<Cursor>,
     pub(crate) lock: Option<Lock>,
+    /// The only rows to read and lock, where the entity is spread over tables.
+    pub(crate) candidates: Option<Vec<Key>>,
     /// What a projection reads, in place of the entities.
     pub(crate) outputs: Vec<Node>,
     pub(crate) distinct: bool,
@@ -102,6 +104,8 @@ pub(crate) enum Condition {
     Ancestry(ForeignKeyId, Vec<Key>),
     Raw(Box<sea_query::Expr>),
     IsNull(Node),
+    /// The entity is of this class, or of one below it.
+    Class(&'static Descriptor),
     Matches(Node, Pattern, Node),
     /// Some member of the collection at this path satisfies the condition.
     Any(Path, Box<Condition>),
@@ -146,6 +150,7 @@ impl Select {
             limit: None,
             after: None,
             lock: None,
+            candidates: None,
             outputs: Vec::new(),
             distinct: false,
             groups: Vec::new(),

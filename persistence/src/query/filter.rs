@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 use std::ops::{BitAnd, BitOr, Not};
 
 use super::{Condition, Node, Sort};
+use crate::model::{Entity, Is};
 
 /// A condition on the entity `E`, such as `Author::NAME.eq("Austen")`.
 ///
@@ -25,6 +26,24 @@ impl<E> Filter<E> {
         Self::new(Condition::Raw(Box::new(condition.into())))
     }
 
+    /// Holds for the entities of the class `Sub`, and of those below it.
+    pub fn is<Sub: Entity + Is<E>>() -> Self {
+        Self::new(Condition::Class(Sub::descriptor()))
+    }
+
+    /// A filter on a class above `E`. It holds for the entities that are an `E` and satisfy this one.
+    pub fn upcast<Parent>(self) -> Filter<Parent>
+    where
+        E: Entity + Is<Parent>,
+    {
+        Filter::new(Condition::Class(E::descriptor()).and(self.condition))
+    }
+
+    /// The same filter as one on a subclass.
+    pub fn of<Sub: Is<E>>(self) -> Filter<Sub> {
+        Filter::new(self.condition)
+    }
+
     /// Holds if every one of `filters` does, and so if there are none.
     pub fn all(filters: impl IntoIterator<Item = Self>) -> Self {
         filters.into_iter().fold(Self::new(Condition::TRUE), Self::and)
@@ -37,13 +56,19 @@ impl<E> Filter<E> {
 
     /// Holds if both do.
     #[must_use]
-    pub fn and(self, other: Self) -> Self {
+    pub fn and<P>(self, other: Filter<P>) -> Self
+    where
+        E: Is<P>,
+    {
         Self::new(self.condition.and(other.condition))
     }
 
     /// Holds if either does.
     #[must_use]
-    pub fn or(self, other: Self) -> Self {
+    pub fn or<P>(self, other: Filter<P>) -> Self
+    where
+        E: Is<P>,
+    {
         Self::new(self.condition.or(other.condition))
     }
 
@@ -62,18 +87,18 @@ impl<E> From<Option<Filter<E>>> for Filter<E> {
     }
 }
 
-impl<E> BitAnd for Filter<E> {
+impl<E: Is<P>, P> BitAnd<Filter<P>> for Filter<E> {
     type Output = Self;
 
-    fn bitand(self, other: Self) -> Self {
+    fn bitand(self, other: Filter<P>) -> Self {
         self.and(other)
     }
 }
 
-impl<E> BitOr for Filter<E> {
+impl<E: Is<P>, P> BitOr<Filter<P>> for Filter<E> {
     type Output = Self;
 
-    fn bitor(self, other: Self) -> Self {
+    fn bitor(self, other: Filter<P>) -> Self {
         self.or(other)
     }
 }

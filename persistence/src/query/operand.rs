@@ -4,7 +4,7 @@ use std::fmt;
 use std::marker::PhantomData;
 
 use super::{Filter, Node, Projection, Select, Term};
-use crate::model::{Attribute, Entity, Handle, Lazy, One, RawRef, Ref};
+use crate::model::{Attribute, Entity, Handle, Is, Lazy, One, RawRef, Ref};
 use crate::value::{Argument, ColumnType, Value};
 
 /// A value of type `T` that the database computes for the entity `E`.
@@ -61,7 +61,7 @@ pub struct Subquery<V> {
 
 impl<V> Subquery<V> {
     /// The `output` of each entity that satisfies `filter`, or of them all if it is an aggregate.
-    pub fn new<E: Entity>(output: impl Projection<E, Output = V>, filter: impl Into<Filter<E>>) -> Self {
+    pub fn new<E: Entity>(output: impl Projection<E, Output = V, Class = E>, filter: impl Into<Filter<E>>) -> Self {
         let mut select = Select::new(E::descriptor());
         output.terms(&mut |term| select.outputs.push(term.0));
         select.restrict(filter.into().condition);
@@ -193,12 +193,12 @@ macro_rules! operands {
 operands! {
     [V: ColumnType, A: Argument<V>] A => V, Literal, |this| values(this);
     [T: Entity, A: Argument<T::Key>] A => Ref<T>, TargetKey, |this| values(this);
-    [T] Handle<T> => Ref<T>, Symbol, |this| Node::Entity(RawRef::to_handle(this.raw));
-    [T] &Handle<T> => Ref<T>, Symbol, |this| Node::Entity(RawRef::to_handle(this.raw));
+    [T, S: Is<T>] Handle<S> => Ref<T>, Symbol, |this| Node::Entity(RawRef::to_handle(this.raw));
+    [T, S: Is<T>] &Handle<S> => Ref<T>, Symbol, |this| Node::Entity(RawRef::to_handle(this.raw));
     [T] Ref<T> => Ref<T>, Symbol, |this| Node::Entity(this.raw);
     [T] &Ref<T> => Ref<T>, Symbol, |this| Node::Entity(this.raw.clone());
-    [F: Comparable] Attribute<E, F> => F::Value, Symbol, |this| Node::Path(this.path);
-    [F: Comparable] Attribute<E, F> => Option<F::Value>, Option<Symbol>, |this| Node::Path(this.path);
+    [F: Comparable] Attribute<E, F> => F::Value, Symbol, |this| Node::Path(this.path());
+    [F: Comparable] Attribute<E, F> => Option<F::Value>, Option<Symbol>, |this| Node::Path(this.path());
     [V] Expr<E, V> => V, Symbol, |this| this.node;
     [V] Expr<E, V> => Option<V>, Option<Symbol>, |this| this.node;
     [V] Parameter<V> => V, Symbol, |this| Node::Parameter(this.name);

@@ -1,7 +1,7 @@
 //! The methods that make filters and orders out of attributes and expressions.
 
 use super::{Comparable, Comparison, Condition, Expr, Filter, Nested, Node, Operand, Order, Pattern, Subquery, Text};
-use crate::model::{Attribute, Many};
+use crate::model::{Attribute, Is, Many};
 
 macro_rules! comparisons {
     ($($(#[$doc:meta])* $name:ident $comparison:ident)*) => {$(
@@ -110,39 +110,52 @@ impl<E, F> Expr<E, F> {
 
 impl<E, F> Attribute<E, F> {
     pub(crate) fn node(&self) -> Node {
-        Node::Path(self.path)
+        Node::Path(self.path())
     }
 
     /// Goes on through a reference or into an embeddable: `Track::ALBUM.then(Album::TITLE)`.
     ///
     /// Where a reference on the way is empty, the attribute is NULL.
-    pub fn then<G>(self, next: Attribute<F::Inner, G>) -> Attribute<E, G>
+    pub fn then<P, G>(self, next: Attribute<P, G>) -> Attribute<E, G>
     where
         F: Nested,
+        F::Inner: Is<P>,
     {
-        Attribute::at(self.path.join(next.path))
+        Attribute::at(self.path().join(next.path()))
     }
 }
 
 impl<E, T> Attribute<E, Many<T>> {
     /// Goes on to a collection of each member, for a graph's `filter` and `order_by`. A query cannot follow this path.
-    pub fn each<G>(self, next: Attribute<T, G>) -> Attribute<E, G> {
-        Attribute::at(self.path.join(next.path))
+    pub fn each<P, G>(self, next: Attribute<P, G>) -> Attribute<E, G>
+    where
+        T: Is<P>,
+    {
+        Attribute::at(self.path().join(next.path()))
     }
 
     /// At least one member satisfies `filter`.
-    pub fn any(self, filter: impl Into<Filter<T>>) -> Filter<E> {
-        Filter::new(Condition::Any(self.path, Box::new(filter.into().condition)))
+    pub fn any<P>(self, filter: impl Into<Filter<P>>) -> Filter<E>
+    where
+        T: Is<P>,
+    {
+        Filter::new(Condition::Any(self.path(), Box::new(filter.into().condition)))
     }
 
     /// No member satisfies `filter`.
-    pub fn none(self, filter: impl Into<Filter<T>>) -> Filter<E> {
+    pub fn none<P>(self, filter: impl Into<Filter<P>>) -> Filter<E>
+    where
+        T: Is<P>,
+    {
         self.any(filter).not()
     }
 
     /// How many members satisfy `filter`.
-    pub fn size(self, filter: impl Into<Filter<T>>) -> Expr<E, i64> {
-        Expr::new(Node::Size(self.path, Box::new(filter.into().condition)))
+    pub fn size<P>(self, filter: impl Into<Filter<P>>) -> Expr<E, i64>
+    where
+        T: Is<P>,
+    {
+        Expr::new(Node::Size(self.path(), Box::new(filter.into().condition)))
     }
 
     /// It has no members.

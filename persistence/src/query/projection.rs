@@ -2,7 +2,7 @@
 
 use super::{Expr, Term};
 use crate::error::Result;
-use crate::model::{Attribute, Entity, Lazy, RawRef, Ref, Row};
+use crate::model::{Attribute, Entity, Is, Lazy, RawRef, Ref, Row};
 use crate::value::{ColumnType, SqlType};
 
 /// The cells of a row, output by output.
@@ -76,6 +76,9 @@ selectable! {
 pub trait Projection<E> {
     /// One row.
     type Output: Send + 'static;
+    /// The class whose constants it is made of.
+    #[doc(hidden)]
+    type Class;
 
     #[doc(hidden)]
     fn terms(self, add: &mut dyn FnMut(Term));
@@ -98,8 +101,9 @@ impl<T: ColumnType> FromRow for T {
 macro_rules! single {
     ($($subject:ident)*) => {$(
         #[diagnostic::do_not_recommend]
-        impl<E, F: Selectable> Projection<E> for $subject<E, F> {
+        impl<E: Is<P>, P, F: Selectable> Projection<E> for $subject<P, F> {
             type Output = F::Output;
+            type Class = P;
 
             fn terms(self, add: &mut dyn FnMut(Term)) {
                 add(Term(self.node()));
@@ -120,6 +124,7 @@ macro_rules! tuples {
         #[diagnostic::do_not_recommend]
         impl<Root, $($part: Projection<Root>,)* $next: Projection<Root>> Projection<Root> for ($($part,)* $next,) {
             type Output = ($($part::Output,)* $next::Output,);
+            type Class = $next::Class;
 
             fn terms(self, add: &mut dyn FnMut(Term)) {
                 $(self.$index.terms(add);)*

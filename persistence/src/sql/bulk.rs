@@ -23,16 +23,35 @@ impl Context<'_> {
                     .absorb(value);
             }
         }
-        if !scope.joins.is_empty() || written.start == 0 {
-            return Err(Error::invalid_operation(
-                "`update_all` needs a `set`, whose value uses only the entity's own attributes.",
-            ));
-        }
+        scope.check_assignments(written.start)?;
         if let Some(version) = table.version {
             sql.push(", ").column("", table, version).push(" = ").next_version("t", table, version);
         }
         scope.targets(&mut sql, select)?;
         Ok(sql.finish(Some(table)))
+    }
+
+    /// For a table with parts: reads the columns `known` of each row, then its new values. Returns their columns too.
+    pub(crate) fn assigned(
+        self,
+        select: &Select,
+        known: &[usize],
+        assignments: &[(Path, Node)],
+    ) -> Result<(Statement, Vec<usize>)> {
+        let entity = self.mapping.entity_of(select.entity)?;
+        let (table, mut scope) = (&self.schema.tables[entity], Scope::new(self, entity, "t".to_owned()));
+        let (mut sql, mut columns) = (scope.sql(), Vec::new());
+        sql.push("SELECT ").outputs("t", table, known);
+        for (path, value) in assignments {
+            for (column, value) in scope.assignment(*path, value)? {
+                sql.push(", (").absorb(value).push(")").readable(&table.columns[column].storage);
+                columns.push(column);
+            }
+        }
+        scope.check_assignments(columns.len())?;
+        let filter = scope.filter(select, &[])?;
+        scope.filtered_source(&mut sql, filter);
+        Ok((sql.finish(Some(table)), columns))
     }
 
     pub(crate) fn delete_all(self, select: &Select) -> Result<Statement> {
@@ -46,6 +65,11 @@ impl Context<'_> {
 }
 
 impl Scope<'_> {
+    fn check_assignments(&self, count: usize) -> Result<()> {
+        let message = "`update_all` needs a `set`, whose value uses only the entity's own attributes.";
+        if self.joins.is_empty() && count > 0 { Ok(()) } else { Err(Error::invalid_operation(message)) }
+    }
+
     /// The columns of an attribute, each with its new value.
     fn assignment(&mut self, path: Path, value: &Node) -> Result<Vec<(usize, Sql)>> {
         let (mapping, table) = (self.context.mapping, &self.context.schema.tables[self.entity]);

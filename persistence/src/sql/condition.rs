@@ -36,6 +36,13 @@ impl Scope<'_> {
             }
             Condition::Compare(left, comparison, right) => self.compare(sql, left, *comparison, right),
             Condition::In(subject, candidates) => self.is_in(sql, subject, candidates),
+            Condition::Class(class) => {
+                self.context.mapping.entity_of(class)?;
+                sql.absorb(
+                    self.of_class(&self.alias, self.entity, class).unwrap_or_else(|| self.sql().push("TRUE").clone()),
+                );
+                Ok(())
+            }
             Condition::IsNull(subject) => self.resolve(subject).map(|subject| is_null(sql, &subject.operands)),
             Condition::Matches(subject, pattern, text) => self.matches(sql, subject, *pattern, text),
             Condition::Any(path, condition) => self.members(sql.push("EXISTS "), "1", *path, condition),
@@ -188,6 +195,9 @@ impl Scope<'_> {
             mapping.target(&member.role).ok_or_else(|| Error::invalid_operation("`any` needs an association."))?;
         let (mut inner, mut filter) = (self.nested(target), self.sql());
         inner.condition(&mut filter, condition)?;
+        if let Some(condition) = member.target.and_then(|class| inner.of_class(&inner.alias, target, class)) {
+            filter.push(" AND ").absorb(condition);
+        }
         inner.source(sql.push("(SELECT ").push(output).push(" FROM "));
         let (foreign_key, child) = match member.role {
             Role::Linked { link, side } => {

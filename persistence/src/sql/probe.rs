@@ -9,7 +9,7 @@ impl Sql {
     /// Joins a list of values for `columns` with the rows of `table`, as `t`, that the engine holds equal to them.
     pub(super) fn join_list(
         &mut self,
-        table: &Table,
+        (table, source): (&Table, Self),
         alias: &str,
         columns: &[usize],
         rows: Vec<Vec<Value>>,
@@ -20,7 +20,12 @@ impl Sql {
             Engine::Sqlite => " CROSS JOIN ",
             Engine::MySql | Engine::MariaDb => " STRAIGHT_JOIN ",
         };
-        self.rows(List::of(&storages, rows.into_iter())).push(join).table(table).push(" AS ").push(alias).push(" ON ");
+        self.rows(List::of(&storages, rows.into_iter()))
+            .push(join)
+            .absorb(source)
+            .push(" AS ")
+            .push(alias)
+            .push(" ON ");
         for (index, (&column, storage)) in columns.iter().zip(storages).enumerate() {
             self.separate(index, " AND ").column(alias, table, column).push(" = ").cell(index, storage);
             // SQLite's unique index may have a collation that its column lacks.
@@ -43,7 +48,7 @@ pub(crate) fn lookup(
 ) -> Statement {
     let mut sql = Sql::new(engine);
     sql.push("SELECT v.n").push(if wanted.is_empty() { "" } else { ", " }).outputs("t", table, wanted);
-    sql.push(" FROM ").join_list(table, "t", columns, rows);
+    sql.push(" FROM ").join_list((table, Sql::new(engine).table(table).clone()), "t", columns, rows);
     sql.push(match engine {
         Engine::Postgres if lock => " ORDER BY v.n FOR UPDATE OF t",
         Engine::MySql | Engine::MariaDb if lock => " FOR UPDATE",
@@ -83,4 +88,30 @@ pub(crate) fn largest_key(engine: Engine, table: &Table, key: usize) -> Statemen
         _ => sql.push(" FOR UPDATE"),
     };
     sql.finish(Some(table))
+}
+
+/// The largest key of each of `tables`, whose primary keys are one column.
+pub(crate) fn largest_keys(engine: Engine, tables: &[&Table]) -> Statement {
+    let mut sql = Sql::new(engine);
+    for (index, table) in tables.iter().enumerate() {
+        sql.separate(index, " UNION ALL ").push("SELECT max(").columns("", table, table.primary_key());
+        sql.push(") FROM ").table(table);
+    }
+    sql.finish(tables.first().copied())
+}
+
+/// Moves a hierarchy's counter `count` keys beyond itself and `floor`, and then reads it. Its one row stays locked.
+pub(crate) fn advance_counter(engine: Engine, counter: &Table, floor: i64, count: i64) -> [Statement; 2] {
+    let (mut advance, mut read) = (Sql::new(engine), Sql::new(engine));
+    advance.push("INSERT INTO ").table(counter).push(if engine == Engine::Postgres { " AS t (" } else { " (" });
+    advance.columns("", counter, &[0, 1]).push(") VALUES (1, ").literal(Value::Int(floor + count)).push(") ON ");
+    match engine.is_mysql() {
+        true => advance.push("DUPLICATE KEY UPDATE "),
+        false => advance.push("CONFLICT (").column("", counter, 0).push(") DO UPDATE SET "),
+    };
+    advance.column("", counter, 1).push(if engine == Engine::Sqlite { " = max(" } else { " = greatest(" });
+    advance.column(if engine == Engine::Postgres { "t" } else { "" }, counter, 1).push(", ").literal(Value::Int(floor));
+    advance.push(") + ").literal(Value::Int(count));
+    read.push("SELECT ").column("", counter, 1).push(" FROM ").table(counter);
+    [advance, read].map(|mut sql| sql.finish(Some(counter)))
 }

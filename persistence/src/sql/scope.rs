@@ -13,6 +13,7 @@ pub(crate) struct Context<'a> {
     pub(crate) mapping: &'a Mapping,
     /// The mapping's schema, with each column as the database has it.
     pub(crate) schema: &'a Schema,
+    pub(crate) stored: &'a Schema,
     pub(crate) bindings: &'a Bindings,
     /// The primary key of a reference's target, or `None` if it has none yet.
     pub(crate) key_of: &'a (dyn Fn(&RawRef, EntityId) -> Result<Option<Key>> + Sync),
@@ -27,6 +28,8 @@ pub(super) struct Scope<'a> {
     joined: Vec<(String, usize, bool, String)>,
     pub(super) joins: Sql,
     subqueries: usize,
+    /// What stands for its table, if that is locked part by part.
+    pub(super) locked: Option<Sql>,
 }
 
 /// One column, or one computed value.
@@ -68,7 +71,15 @@ impl Operand {
 
 impl<'a> Scope<'a> {
     pub(super) fn new(context: Context<'a>, entity: EntityId, alias: String) -> Self {
-        Self { context, entity, alias, joined: Vec::new(), joins: Sql::new(context.engine), subqueries: 0 }
+        Self {
+            context,
+            entity,
+            alias,
+            joined: Vec::new(),
+            joins: Sql::new(context.engine),
+            subqueries: 0,
+            locked: None,
+        }
     }
 
     pub(super) fn sql(&self) -> Sql {
@@ -82,7 +93,11 @@ impl<'a> Scope<'a> {
     }
 
     pub(super) fn source(&self, sql: &mut Sql) {
-        sql.table(&self.context.schema.tables[self.entity]).push(" AS ").push(&self.alias);
+        sql.absorb(self.relation()).push(" AS ").push(&self.alias);
+    }
+
+    pub(super) fn relation(&self) -> Sql {
+        self.locked.clone().unwrap_or_else(|| self.context.source(self.entity, None))
     }
 
     pub(super) fn columns(&self, alias: &str, table: TableId, columns: &[usize]) -> Vec<Operand> {
@@ -112,7 +127,8 @@ impl<'a> Scope<'a> {
         }
     }
 
-    fn join(&mut self, from: &str, id: usize, backwards: bool) -> (String, EntityId) {
+    fn join(&mut self, from: &str, id: usize, member: &Member) -> (String, EntityId) {
+        let backwards = matches!(member.role, Role::Inverse { .. });
         let foreign_key = &self.context.schema.foreign_keys[id];
         let entity = if backwards { foreign_key.table } else { foreign_key.target };
         if let Some((.., alias)) =
@@ -121,9 +137,12 @@ impl<'a> Scope<'a> {
             return (alias.clone(), entity);
         }
         let (alias, mut sql) = (format!("{}j{}", self.alias, self.joined.len() + 1), self.sql());
-        sql.push(" LEFT JOIN ").table(&self.context.schema.tables[entity]).push(" AS ").push(&alias).push(" ON ");
+        sql.push(" LEFT JOIN ").absorb(self.context.source(entity, None)).push(" AS ").push(&alias).push(" ON ");
         let (child, parent) = if backwards { (alias.as_str(), from) } else { (from, alias.as_str()) };
         self.references(&mut sql, foreign_key, child, parent);
+        if let Some(condition) = member.target.and_then(|class| self.of_class(&alias, entity, class)) {
+            sql.push(" AND ").absorb(condition);
+        }
         self.joins.absorb(sql);
         self.joined.push((from.to_owned(), id, backwards, alias.clone()));
         (alias, entity)
@@ -137,8 +156,10 @@ impl<'a> Scope<'a> {
             let (member, rest) =
                 found.ok_or_else(|| Error::invalid_operation("A path can have at most 15 attributes."))?;
             (alias, entity) = match member.role {
-                Role::Reference(id) if !rest.is_empty() => self.join(&alias, id, false),
-                Role::Inverse { foreign_key, many: false } if !rest.is_empty() => self.join(&alias, foreign_key, true),
+                Role::Reference(id) if !rest.is_empty() => self.join(&alias, id, member),
+                Role::Inverse { foreign_key, many: false } if !rest.is_empty() => {
+                    self.join(&alias, foreign_key, member)
+                }
                 _ if !rest.is_empty() => {
                     let name = member.descriptor.name;
                     return Err(Error::invalid_operation(format!(
@@ -164,8 +185,8 @@ impl<'a> Scope<'a> {
                     entity: Some(foreign_key.target),
                 });
             }
-            Role::Reference(id) => self.join(&alias, id, false),
-            Role::Inverse { foreign_key, .. } => self.join(&alias, foreign_key, true),
+            Role::Reference(id) => self.join(&alias, id, member),
+            Role::Inverse { foreign_key, .. } => self.join(&alias, foreign_key, member),
             _ => {
                 let leaves = mapping.entities[entity].leaves[member.leaves.clone()].iter();
                 let columns: Vec<usize> = leaves

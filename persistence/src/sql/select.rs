@@ -85,7 +85,7 @@ impl Context<'_> {
             Some(matching) => scope.matched_source(&mut sql, matching, filter),
             None => scope.filtered_source(&mut sql, filter),
         }
-        sql.order_by(&levels).paging(select).lock(select.lock);
+        sql.order_by(&levels).paging(select).lock(select.lock.filter(|_| select.candidates.is_none()));
         Ok((sql.finish(Some(described)), marks.iter().map(|level| level.operand.ty).collect()))
     }
 
@@ -94,7 +94,11 @@ impl Context<'_> {
         let mut scope = Scope::new(self, self.mapping.entity_of(select.entity)?, "t".to_owned());
         let (mut sql, outputs) = scope.projection(select, excluded, Purpose::Read)?;
         let types = outputs.iter().map(|operands| operands.iter().map(|operand| operand.ty).collect()).collect();
-        Ok((sql.lock(select.lock).finish(Some(&self.schema.tables[scope.entity])), types))
+        Ok((
+            sql.lock(select.lock.filter(|_| select.candidates.is_none()))
+                .finish(Some(&self.schema.tables[scope.entity])),
+            types,
+        ))
     }
 
     pub(crate) fn count(self, select: &Select, excluded: &[Key]) -> Result<Statement> {
@@ -123,7 +127,10 @@ pub(super) enum Purpose {
 
 impl Scope<'_> {
     pub(super) fn filter(&mut self, select: &Select, excluded: &[Key]) -> Result<Vec<Sql>> {
-        let mut parts = Vec::new();
+        let is_queried = self.context.mapping.entity_of(select.entity).is_ok_and(|entity| entity == self.entity);
+        let mut parts = Vec::from_iter(self.of_class(&self.alias, self.entity, select.entity).filter(|_| is_queried));
+        self.locked =
+            select.candidates.as_deref().map(|keys| self.context.source(self.entity, Some((keys, select.lock))));
         if !select.filter.is_true() {
             let mut sql = self.sql();
             self.condition(&mut sql, &select.filter)?;
@@ -212,13 +219,14 @@ impl Scope<'_> {
         let (table, columns) = via.columns(context, self.entity);
         let alias = if matches!(via, Via::Link(..)) { "l" } else { self.alias.as_str() };
         let (described, rows) = (&schema.tables[table], keys.iter().map(Key::values).collect());
+        let source = if table == self.entity { self.relation() } else { context.source(table, None) };
         if via.echo(context, self.entity).is_some() {
-            sql.push(", ").outputs(alias, described, columns).push(" FROM ").table(described).push(" AS ").push(alias);
+            sql.push(", ").outputs(alias, described, columns).push(" FROM ").absorb(source).push(" AS ").push(alias);
             let mut condition = self.sql();
             among(&mut condition, &self.columns(alias, table, columns), rows);
             filter.insert(0, condition);
         } else {
-            sql.push(", v.n FROM ").join_list(described, alias, columns, rows);
+            sql.push(", v.n FROM ").join_list((described, source), alias, columns, rows);
         }
         if let Via::Link(link, side) = via {
             self.source(sql.push(" JOIN "));

@@ -174,6 +174,10 @@ impl Write<'_> {
     /// The columns besides the key whose new values only the database knows.
     pub(crate) fn supplied(&self) -> Vec<usize> {
         let supplied = |&column: &usize| match self.kind {
+            // A discriminator has no field, and a joined hierarchy may do without its column.
+            Kind::Insert if !self.table.columns[column].found && self.table.columns[column].canonical.is_none() => {
+                false
+            }
             Kind::Insert => !self.set.contains(&column) && !self.table.columns[column].generated,
             Kind::Update => self.table.columns[column].read_only || self.reset.contains(&column),
             Kind::Delete => false,

@@ -171,9 +171,14 @@ impl Tracker {
         let (mapping, entity) = (self.mapping.clone(), self.envelope(slot).entity());
         let map = &mapping.entities[entity];
         let owned = || map.references.iter().map(|&id| mapping.relation(id)).filter(|relation| relation.removes_parent);
+        // No row of its class has the key, though one of another class may.
+        if self.envelope(slot).stub && !self.envelope(slot).stored && map.discriminator.is_some() {
+            return Ok(true);
+        }
         let replaced = self.envelope(slot).stored && self.successor(slot).is_some();
         if self.envelope(slot).stub && self.envelope(slot).stored {
-            let by_key_alone = owned().next().is_none()
+            let by_key_alone = map.discriminator.is_none()
+                && owned().next().is_none()
                 && self.natural_keys(entity).next().is_none()
                 && !schema.tables[entity].is_inexact(PRIMARY);
             if state.exhaustive || replaced || !by_key_alone {
@@ -185,10 +190,16 @@ impl Tracker {
         let mut complete = true;
         for &id in &map.referrers {
             let (relation, foreign_key) = (mapping.relation(id), &mapping.schema.foreign_keys[id]);
+            if !self.envelope(slot).stub && !self.is_a(slot, mapping.targets[id]) {
+                continue;
+            }
             let action = foreign_key.action();
             let inherited = foreign_key.key != PRIMARY && self.heir(slot, foreign_key.key, state).is_some();
             // A row that is replaced is never deleted, so the database will not act for it.
-            let by_hand = relation.removes_children || inherited || replaced && action != OnDelete::NoAction;
+            let by_hand = relation.removes_children
+                || foreign_key.emulated
+                || inherited
+                || replaced && action != OnDelete::NoAction;
             if by_hand || state.exhaustive && action == OnDelete::Cascade {
                 complete &= self.require(slot, Collection::Inverse(id), state);
             }
@@ -274,7 +285,9 @@ impl Tracker {
             match (foreign_key.action(), self.heir(parent, foreign_key.key, state)) {
                 _ if !self.envelope(child).is_live() => {}
                 (OnDelete::SetNull, heir) if !late => {
-                    if heir.is_none() && self.successor(parent).is_none() && self.envelope(child).edit.is_none() {
+                    let is_left_to_database =
+                        !foreign_key.emulated && heir.is_none() && self.successor(parent).is_none();
+                    if is_left_to_database && self.envelope(child).edit.is_none() {
                         state.cleared.push((child, id));
                     } else {
                         self.derive(child, leaf, Datum::NULL)?;

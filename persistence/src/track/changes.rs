@@ -116,7 +116,7 @@ impl Collector<'_> {
     fn stored_row(&self, slot: Slot) -> Result<Vec<Cell>> {
         let envelope = self.tracker.envelope(slot);
         let mut row = RowBuilder::new(self.tracker, self.schema, envelope.entity(), Moment::Stored);
-        row.put_leaves(&self.tracker.map(slot).leaves, envelope.base().unwrap_or_default().to_vec())?;
+        row.put_entity(slot, envelope.base().unwrap_or_default().to_vec())?;
         let key = self.schema.tables[envelope.entity()].primary_key();
         key.iter().zip(envelope.key.iter().flat_map(cells_of)).for_each(|(&column, cell)| row.cells[column] = cell);
         Ok(row.cells)
@@ -129,7 +129,9 @@ impl Collector<'_> {
         });
         for foreign_key in map.links.iter().map(|&(link, side)| mapping.links[link].foreign_keys[side]).chain(elements)
         {
-            self.sweep(slot, foreign_key)?;
+            if self.tracker.is_a(slot, mapping.targets[foreign_key]) {
+                self.sweep(slot, foreign_key)?;
+            }
         }
         if self.tracker.successor(slot).is_none() {
             let (table, mut old) = (&self.schema.tables[envelope.entity()], self.stored_row(slot)?);
@@ -175,7 +177,7 @@ impl Collector<'_> {
         let rebound = former.map(|former| self.rebound(former, &data)).unwrap_or_default();
 
         let mut row = RowBuilder::new(tracker, self.schema, entity, Moment::Intended);
-        row.put_leaves(&map.leaves, data)?;
+        row.put_entity(slot, data)?;
         let (mut new, rounded) = (row.cells, row.rounded);
         let mut old = former.map(|former| self.stored_row(former)).transpose()?;
         if base.is_none() {

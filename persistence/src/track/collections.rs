@@ -145,10 +145,15 @@ impl Tracker {
                 return Ok(Vec::new());
             };
             return match (self.resolve(target, &reference)?, &reference.key) {
-                (Some(found), _) if !self.envelope(found).stub => Ok(vec![found]),
+                (Some(found), _) if !self.envelope(found).stub && self.inherits(found, member.target) => {
+                    Ok(vec![found])
+                }
                 (None, Some(key)) if !self.is_missing(target, reference.via, key) => Err(not_loaded()),
                 _ => {
-                    let (name, target) = (member.descriptor.name, self.mapping.entities[target].name());
+                    let (name, target) = (
+                        member.descriptor.name,
+                        member.target.unwrap_or(self.mapping.entities[target].descriptor).name,
+                    );
                     let key = reference.key.as_ref().map(ToString::to_string).unwrap_or_default();
                     Err(Error::new(
                         ErrorKind::NotFound,
@@ -162,6 +167,7 @@ impl Tracker {
             return Err(not_loaded());
         }
         let mut members = self.members(slot, collection);
+        members.retain(|&other| self.inherits(other, member.target));
         match view.and_then(|view| Some((view.shown.as_ref()?, view.filtered))) {
             Some((shown, filtered)) => {
                 let just_moved = |member: Slot| {
@@ -186,7 +192,7 @@ impl Tracker {
             (!self.envelope(slot).stored, self.envelope(slot).key.as_ref().filter(|_| self.envelope(slot).stored), slot)
         };
         members.sort_by(|left, right| place(left).cmp(&place(right)));
-        let leaf_named = |name: &str| self.map(*members.first()?).leaves.iter().position(|leaf| leaf.name == name);
+        let leaf_named = |name: &str| self.map(*members.first()?).leaf_named(member.target?, name);
         let Some(leaf) = member.descriptor.order_by.and_then(leaf_named) else { return };
         let mut keyed: Vec<(Datum, Slot)> = members.iter().map(|&slot| (self.leaf(slot, leaf), slot)).collect();
         keyed.sort_by(

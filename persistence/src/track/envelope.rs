@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::error::Result;
-use crate::model::{Datum, EntityId, Object, Reader};
+use crate::model::{Datum, Descriptor, EntityId, Object, Reader};
 use crate::value::Key;
 
 pub(crate) type Slot = u32;
@@ -53,9 +53,14 @@ pub(crate) struct Edit {
     pub(super) theirs: Option<Option<Vec<Datum>>>,
 }
 
-struct Stub;
+/// It has the class that the row was said to be of.
+struct Stub(Option<&'static Descriptor>);
 
 impl Object for Stub {
+    fn class(&self) -> Option<&'static Descriptor> {
+        self.0
+    }
+
     fn write(&self, _: usize, _: &mut Vec<Datum>) {}
 
     fn assign(&mut self, _: usize, _: &mut Reader<'_>) -> Result<()> {
@@ -81,8 +86,8 @@ impl Envelope {
         }
     }
 
-    pub(super) fn stub(entity: EntityId) -> Self {
-        Self { stub: true, ..Self::new(entity, Box::new(Stub)) }
+    pub(super) fn stub(entity: EntityId, class: &'static Descriptor) -> Self {
+        Self { stub: true, ..Self::new(entity, Box::new(Stub(Some(class)))) }
     }
 
     /// For a struct that is not in the model. It can be read and written, and never stored.
@@ -92,7 +97,7 @@ impl Envelope {
 
     /// For the slot of an evicted entity.
     pub(super) fn vacant(generation: u32) -> Self {
-        Self { generation, removal: Removal::Asked, ..Self::unmapped(Box::new(Stub)) }
+        Self { generation, removal: Removal::Asked, ..Self::unmapped(Box::new(Stub(None))) }
     }
 
     pub(crate) fn entity(&self) -> EntityId {

@@ -41,7 +41,7 @@ impl Tracker {
         self.reserve(arrivals.len());
         let mut slots = Vec::with_capacity(arrivals.len());
         for arrival in arrivals {
-            let slot = match self.find_where(entity, &arrival.key, |envelope| envelope.stored) {
+            let slot = match self.holder(entity, &arrival)? {
                 Some(slot) if !self.envelope(slot).stub => {
                     conflicts.extend(self.merge(slot, self.leaves_of(entity, arrival))?);
                     slots.push(slot);
@@ -66,6 +66,22 @@ impl Tracker {
             slots.push(slot);
         }
         Ok(slots)
+    }
+
+    /// The entity that stands for a row already.
+    fn holder(&mut self, entity: EntityId, arrival: &Arrival) -> Result<Option<Slot>> {
+        let found = self.find_where(entity, &arrival.key, |envelope| envelope.stored);
+        let Some((slot, class)) = found.and_then(|slot| Some((slot, arrival.object.class()?))) else {
+            return Ok(found);
+        };
+        match (self.class(slot), self.envelope(slot).stub) {
+            (said, true) if !class.is_a(said) => {
+                self.bury(slot);
+                Ok(None)
+            }
+            (known, false) if known != class => Err(self.mapping.two_classes(entity, &arrival.key, [known, class])),
+            _ => Ok(found),
+        }
     }
 
     pub(crate) fn leaves_of(&self, entity: EntityId, arrival: Arrival) -> Vec<Datum> {
@@ -113,7 +129,7 @@ impl Tracker {
     pub(super) fn policy(&self, slot: Slot) -> Consistency {
         let map = self.map(slot);
         let has_indicators = map.version.is_some() || !map.indicators.is_empty();
-        match self.consistency.or(map.descriptor.consistency) {
+        match self.consistency.or_else(|| self.class(slot).ancestry().find_map(|class| class.consistency)) {
             None | Some(Consistency::Indicators) if has_indicators => Consistency::Indicators,
             None | Some(Consistency::Indicators) => Consistency::AllAttributes,
             Some(policy) => policy,
@@ -238,7 +254,7 @@ impl Tracker {
             theirs: shown(leaf, &sides.theirs[leaf]),
         };
         Conflict {
-            entity: map.name(),
+            entity: self.class(slot).name,
             key: self.envelope(slot).key.as_ref().map(Key::values).unwrap_or_default(),
             deleted: sides.is_none(),
             attributes: sides

@@ -2,7 +2,7 @@
 
 use super::{Slot, Tracker};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Content, Datum, ForeignKey, Leaf, PRIMARY, RawRef, Schema, TableId};
+use crate::model::{Content, Datum, ForeignKeyId, Leaf, PRIMARY, RawRef, Schema, TableId};
 use crate::plan::Cell;
 use crate::value::Key;
 
@@ -68,13 +68,34 @@ impl<'a> RowBuilder<'a> {
             }
             (Content::Reference(id), Datum::Reference(reference)) => {
                 let foreign_key = &self.schema.foreign_keys[id];
-                let cells = self
-                    .referenced(foreign_key, &reference)
-                    .map_err(|error| error.context(format!("`{}`", leaf.name)))?;
+                let cells =
+                    self.referenced(id, &reference).map_err(|error| error.context(format!("`{}`", leaf.name)))?;
                 self.put_all(&foreign_key.columns, cells)
             }
             _ => Ok(()),
         }
+    }
+
+    /// Puts the leaves that an entity's class has, and its discriminator. The columns of other classes are NULL.
+    pub(super) fn put_entity(&mut self, slot: Slot, mut data: Vec<Datum>) -> Result<()> {
+        let (map, class) = (self.tracker.map(slot), self.tracker.class(slot));
+        let Some(discriminator) = &map.discriminator else { return self.put_leaves(&map.leaves, data) };
+        let value = discriminator.value_of(class).ok_or_else(|| {
+            Error::invalid_operation(format!(
+                "`{}` is abstract. Remove this entity, and add one of a subclass.",
+                class.name
+            ))
+        })?;
+        for (leaf, datum) in map.leaves.iter().zip(&mut data) {
+            if !class.inherits(leaf.subclass) {
+                *datum = Datum::Absent;
+                self.tracker.mapping.columns(leaf).iter().for_each(|&column| self.cells[column] = Cell::NULL);
+            }
+        }
+        let own = map.leaves.iter().filter(|leaf| class.inherits(leaf.subclass));
+        own.flat_map(|leaf| self.tracker.mapping.columns(leaf)).for_each(|&column| self.cells[column] = Cell::Unknown);
+        self.cells[discriminator.column] = Cell::Value(value.clone());
+        self.put_leaves(&map.leaves, data)
     }
 
     /// Puts all leaves of an entity or an element, and checks that what is required is there.
@@ -107,7 +128,8 @@ impl<'a> RowBuilder<'a> {
     }
 
     /// The cells that a foreign key needs to point at the reference's target.
-    fn referenced(&self, foreign_key: &ForeignKey, reference: &RawRef) -> Result<Vec<Cell>> {
+    fn referenced(&self, id: ForeignKeyId, reference: &RawRef) -> Result<Vec<Cell>> {
+        let (foreign_key, class) = (&self.schema.foreign_keys[id], self.tracker.mapping.targets[id]);
         let carried = reference.key.as_ref().filter(|_| usize::from(reference.via) == foreign_key.key).map(cells_of);
         // A stored primary key never changes, so there is no need to look at the target.
         let is_final = reference.stored
@@ -131,6 +153,9 @@ impl<'a> RowBuilder<'a> {
                 carried
                     .filter(is_tolerated)
                     .ok_or_else(|| dangling(format!("{}, which was removed", self.tracker.describe(slot))))
+            }
+            (Some(slot), _) if self.moment == Moment::Intended && !self.tracker.is_a(slot, class) => {
+                Err(dangling(format!("{}, which is not a {}", self.tracker.describe(slot), class.name)))
             }
             (Some(slot), _) => self.tracker.key_cells(self.schema, slot, foreign_key.key),
             (None, Some(carried)) => Ok(carried),

@@ -8,13 +8,14 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use indexmap::IndexMap;
 
-use super::fetch::{Layout, with_context};
+use super::fetch::with_context;
+use super::layout::Layout;
 use super::query::{Query, Spec};
 use super::source::Entities;
 use super::{Operation, UnitOfWork};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{
-    Attribute, Content, Descriptor, Entity, EntityId, Handle, Mapping, Object, OnDelete, PRIMARY, Path, Row,
+    Attribute, Content, Descriptor, Entity, EntityId, Handle, Is, Mapping, Object, OnDelete, PRIMARY, Path, Row,
 };
 use crate::plan::Cell;
 use crate::query::{Comparable, Operand, Select};
@@ -33,12 +34,15 @@ pub struct Upsert<'u, T> {
 
 impl<T: Entity, S: Entities<T>> Query<T, S> {
     /// Names an attribute for [`update_all`](Self::update_all), and its new value or an expression for it.
-    pub fn set<F: Comparable, How>(
+    pub fn set<P, F: Comparable, How>(
         mut self,
-        attribute: Attribute<T, F>,
-        value: impl Operand<T, F::Value, How>,
-    ) -> Self {
-        self.spec.assignments.push((attribute.path, value.into_term().0));
+        attribute: Attribute<P, F>,
+        value: impl Operand<P, F::Value, How>,
+    ) -> Self
+    where
+        T: Is<P>,
+    {
+        self.spec.assignments.push((attribute.path(), value.into_term().0));
         self
     }
 
@@ -60,8 +64,11 @@ impl<T: Entity, S: Entities<T>> Query<T, S> {
 
 impl<T: Entity> Upsert<'_, T> {
     /// Matches rows by a unique attribute, in place of the primary key. Call it once for each part of a composite one.
-    pub fn on<F>(mut self, attribute: Attribute<T, F>) -> Self {
-        self.key.push(attribute.path);
+    pub fn on<P, F>(mut self, attribute: Attribute<P, F>) -> Self
+    where
+        T: Is<P>,
+    {
+        self.key.push(attribute.path());
         self
     }
 }
@@ -82,7 +89,9 @@ impl<'u, T: Entity> IntoFuture for Upsert<'u, T> {
 /// Whether a plain DELETE does all that removing an entity means.
 fn stands_alone(mapping: &Mapping, entity: EntityId) -> bool {
     let map = &mapping.entities[entity];
-    map.links.is_empty()
+    map.spread.is_none()
+        && map.referrers.iter().all(|&id| !mapping.schema.foreign_keys[id].emulated)
+        && map.links.is_empty()
         && map.leaves.iter().all(|leaf| !matches!(leaf.content, Content::Elements(_)))
         && map
             .referrers
@@ -130,15 +139,16 @@ impl UnitOfWork {
         if deletes && !stands_alone(&mapping, entity) {
             return self.remove_found(entity, select).await;
         }
-        let statement: Statement = with_context(&self.tracker, &catalog, select, |context| match deletes {
-            true => context.delete_all(select),
-            false => context.update_all(select, assignments),
-        })?;
-        let done = self
-            .session
-            .execute(statement)
-            .await
-            .map_err(|error| error.context(format!("Cannot write the rows of {}", select.entity.name)))?;
+        let count = if mapping.entities[entity].spread.is_some() {
+            self.update_parts(entity, select, assignments).await
+        } else {
+            let statement: Statement = with_context(&self.tracker, &catalog, select, |context| match deletes {
+                true => context.delete_all(select),
+                false => context.update_all(select, assignments),
+            })?;
+            self.session.execute(statement).await.map(|done| done.affected)
+        };
+        let count = count.map_err(|error| error.context(format!("Cannot write the rows of {}", select.entity.name)))?;
         self.after_direct_write();
         self.session.unshield().await?;
 
@@ -164,7 +174,7 @@ impl UnitOfWork {
             .filter_map(|(path, _)| mapping.entities[entity].member(*path).ok())
             .flat_map(|member| member.leaves.clone());
         self.reload_owners(entity, &assigned.collect::<Vec<usize>>()).await?;
-        Ok(done.affected)
+        Ok(count)
     }
 
     async fn remove_found(&mut self, entity: EntityId, select: &Select) -> Result<u64> {
@@ -178,7 +188,9 @@ impl UnitOfWork {
         let (_, keys) = self.session.collect(statement, move |row: &mut dyn Row| row.key(&cells)).await?;
         let count = keys.len() as u64;
         // As consequences of this flush alone, the removals are taken back if it fails.
-        keys.into_iter().flatten().for_each(|key| self.tracker.remove_by_key(entity, key, Removal::ByDatabase));
+        keys.into_iter()
+            .flatten()
+            .for_each(|key| self.tracker.remove_by_key(entity, select.entity, key, Removal::ByDatabase));
         self.flush_or_abort().await?;
         self.after_direct_write();
         Ok(count)
@@ -210,6 +222,13 @@ impl UnitOfWork {
         let (mapping, catalog) = (Arc::clone(&self.tracker.mapping), self.session.catalog().await?);
         let entity = mapping.entity_of(descriptor)?;
         let (map, table) = (&mapping.entities[entity], &catalog.schema.tables[entity]);
+        if map.spread.is_some() || map.discriminator.is_some() {
+            let message = format!(
+                "`{}` is in a hierarchy or has a secondary table, so it has no upsert. Use `merge`.",
+                descriptor.name
+            );
+            return Err(Error::new(ErrorKind::Unsupported, message));
+        }
         let mut named = Vec::new();
         for &path in on {
             named.extend(map.member(path)?.leaves.clone().flat_map(|leaf| mapping.columns(&map.leaves[leaf])));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Operation, UnitOfWork};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Attribute, Consistency, Entity, EntityId, Handle, PRIMARY};
+use crate::model::{Attribute, Consistency, Entity, EntityId, Handle, Is, PRIMARY};
 use crate::query::{Lock, Select, Wait};
 use crate::sql::{Engine, Isolation, Via};
 use crate::track::{Resolution, Slot};
@@ -84,11 +84,10 @@ impl UnitOfWork {
 
     /// The entities of one type whose conflicts are not resolved.
     pub fn conflicted<T: Entity>(&self) -> Vec<Handle<T>> {
-        let entity = self.tracker.mapping.entity_of(T::descriptor()).ok();
         self.tracker
             .conflicted()
             .into_iter()
-            .filter(|&slot| Some(self.tracker.envelope(slot).entity()) == entity)
+            .filter(|&slot| self.tracker.is_a(slot, T::descriptor()))
             .map(|slot| self.handle(slot))
             .collect()
     }
@@ -106,9 +105,13 @@ impl UnitOfWork {
     }
 
     /// Assigns one attribute of an entity in conflict the other side's value. [`resolve`](Self::resolve) the rest.
-    pub fn take_theirs<T: Entity, F>(&mut self, handle: Handle<T>, attribute: Attribute<T, F>) -> Result<()> {
+    pub fn take_theirs<T: Entity + Is<P>, P, F>(
+        &mut self,
+        handle: Handle<T>,
+        attribute: Attribute<P, F>,
+    ) -> Result<()> {
         let slot = self.tracker.mapped_slot(handle.raw, T::descriptor())?;
-        self.tracker.take_theirs(slot, &self.tracker.map(slot).member(attribute.path)?.clone())
+        self.tracker.take_theirs(slot, &self.tracker.map(slot).member(attribute.path())?.clone())
     }
 
     fn stored_slot<T: Entity>(&self, handle: Handle<T>) -> Result<(Slot, Key)> {

@@ -9,22 +9,26 @@ use super::{Operation, UnitOfWork};
 use crate::detached::{Detached, Item, Node};
 use crate::error::{Error, ErrorKind, Result};
 use crate::graph::{Graph, Tree};
-use crate::model::{Datum, Entity, Handle, Member, Role};
+use crate::model::{Datum, Descriptor, Entity, Handle, Is, Member, Role};
 use crate::track::{Slot, Tracker};
 
 impl UnitOfWork {
     /// A copy of the entity with its key, its version and what `graph` names, pending edits included. What is named and
     /// not loaded is loaded first.
-    pub async fn copy<T: Entity>(&mut self, handle: Handle<T>, graph: impl Into<Graph<T>>) -> Result<Detached<T>> {
+    pub async fn copy<T: Entity + Is<P>, P>(
+        &mut self,
+        handle: Handle<T>,
+        graph: impl Into<Graph<P>>,
+    ) -> Result<Detached<T>> {
         let mut copies = self.copy_all(&[handle], graph).await?;
         Ok(copies.pop().unwrap_or_default())
     }
 
     /// Like [`copy`](Self::copy) for each of `handles`, with the statements of one.
-    pub async fn copy_all<T: Entity>(
+    pub async fn copy_all<T: Entity + Is<P>, P>(
         &mut self,
         handles: &[Handle<T>],
-        graph: impl Into<Graph<T>>,
+        graph: impl Into<Graph<P>>,
     ) -> Result<Vec<Detached<T>>> {
         let slots: Vec<Slot> = handles
             .iter()
@@ -68,8 +72,9 @@ impl Copier<'_> {
         if let Some(copy) = self.copies.get(&(address(tree), slot)) {
             return Arc::clone(copy);
         }
-        let (map, data) = (self.tracker.map(slot), self.tracker.data(slot));
-        let mut node = self.node(&map.attributes, Holder { slot, data: &data, whole: false }, tree);
+        let (map, class, data) = (self.tracker.map(slot), self.tracker.class(slot), self.tracker.data(slot));
+        let mut node = self.node(&map.attributes, Some(class), Holder { slot, data: &data, whole: false }, tree);
+        node.class = class.is_polymorphic().then_some(class);
         if self.tracker.envelope(slot).key.is_none() {
             node.label = Some(slot.into());
             map.attributes
@@ -81,10 +86,14 @@ impl Copier<'_> {
         Arc::clone(self.copies.entry((address(tree), slot)).or_insert(Arc::new(node)))
     }
 
-    fn node(&mut self, members: &[Member], holder: Holder<'_>, tree: &Tree) -> Node {
+    fn node(&mut self, members: &[Member], class: Option<&Descriptor>, holder: Holder<'_>, tree: &Tree) -> Node {
         let mut node = Node::default();
-        for (index, member) in members.iter().enumerate() {
-            let (branch, attribute) = (tree.get(index), member.descriptor);
+        for (index, member) in members
+            .iter()
+            .enumerate()
+            .filter(|(_, member)| class.is_none_or(|class| class.inherits(member.descriptor.subclass)))
+        {
+            let (branch, attribute) = (tree.get_for(index, class), member.descriptor);
             if branch.is_some() || holder.whole || attribute.id || attribute.version {
                 let trees = (
                     branch.map_or(Tree::empty(), |branch| &branch.inner),
@@ -102,7 +111,7 @@ impl Copier<'_> {
         let (tracker, leaves) = (self.tracker, &holder.data[member.leaves.clone()]);
         Some(match (&member.role, leaves.first()) {
             (Role::Embedded { optional: true, .. }, _) if leaves.iter().all(Datum::is_null) => Item::NULL,
-            (Role::Embedded { members, .. }, _) => Item::Object(Arc::new(self.node(members, holder, tree))),
+            (Role::Embedded { members, .. }, _) => Item::Object(Arc::new(self.node(members, None, holder, tree))),
             (Role::Inverse { .. } | Role::Linked { .. }, _) => {
                 let members = self.walk.members.get(&(address(tree), holder.slot))?;
                 let mut copies = members.iter().map(|&member| Item::Object(self.entity(member, tree)));
@@ -115,7 +124,12 @@ impl Copier<'_> {
             (_, Some(Datum::Value(value))) => Item::Value(value.clone()),
             (role, Some(Datum::Reference(reference))) => {
                 let target = tracker.resolve(tracker.mapping.target(role)?, reference).ok()??;
-                Item::Object(self.entity(Some(target).filter(|&target| tracker.envelope(target).is_live())?, tree))
+                Item::Object(self.entity(
+                    Some(target).filter(|&target| {
+                        tracker.envelope(target).is_live() && tracker.inherits(target, member.target)
+                    })?,
+                    tree,
+                ))
             }
             (&Role::Elements(id), Some(Datum::Elements(rows))) => {
                 let map = &tracker.mapping.elements[id];

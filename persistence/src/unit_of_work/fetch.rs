@@ -1,130 +1,18 @@
-//! Runs one SELECT of entities: lays out its columns, decodes its rows, and hands them to the tracker.
+//! Runs one SELECT of entities: reads its rows, and hands them to the tracker.
 
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
 use super::UnitOfWork;
+use super::layout::Layout;
 use crate::driver::Catalog;
-use crate::error::{Error, Result};
-use crate::model::{Content, Datum, EntityId, Leaf, Mapping, Place, RawRef, Reader, Row, TableId};
+use crate::error::Result;
+use crate::model::{EntityId, RawRef, Row};
 use crate::query::{Cursor, Select};
 use crate::sql::{self, Context, Matching, Statement, Via};
 use crate::track::{Arrival, Removal, Slot, Tracker};
 use crate::value::{ColumnType, Key, SqlType, Value};
-
-/// Which columns a SELECT reads, and where each leaf finds its own.
-#[derive(Clone)]
-pub(super) struct Layout {
-    pub(super) mapping: Arc<Mapping>,
-    pub(super) table: TableId,
-    pub(super) columns: Vec<usize>,
-    pub(super) places: Vec<Place>,
-    key: Vec<(usize, SqlType)>,
-}
-
-impl Layout {
-    /// All leaves of an entity that are not lazy, and the lazy ones in `lazies`.
-    pub(super) fn of_entity(mapping: &Arc<Mapping>, entity: EntityId, lazies: &[usize]) -> Self {
-        let mut layout = Self::new(mapping, entity, &mapping.entities[entity].leaves, lazies);
-        layout.key = mapping.schema.tables[entity].primary_key().iter().map(|&column| layout.cell(column)).collect();
-        layout
-    }
-
-    pub(super) fn new(mapping: &Arc<Mapping>, table: TableId, leaves: &[Leaf], lazies: &[usize]) -> Self {
-        let mut layout =
-            Self { mapping: Arc::clone(mapping), table, columns: Vec::new(), places: Vec::new(), key: Vec::new() };
-        for (index, leaf) in leaves.iter().enumerate() {
-            let place = match leaf.content {
-                Content::Column(column) if leaf.lazy.is_none() || lazies.contains(&index) => {
-                    let (cell, ty) = layout.cell(column);
-                    Place::Value(cell, ty)
-                }
-                Content::Reference(id) => {
-                    let foreign_key = &mapping.schema.foreign_keys[id];
-                    Place::Reference {
-                        cells: foreign_key.columns.iter().map(|&column| layout.cell(column)).collect(),
-                        via: foreign_key.key as u16,
-                    }
-                }
-                _ => Place::Absent,
-            };
-            layout.places.push(place);
-        }
-        layout
-    }
-
-    /// The cell that holds a column, which is added if need be.
-    pub(super) fn cell(&mut self, column: usize) -> (usize, SqlType) {
-        let cell = self.columns.iter().position(|&known| known == column).unwrap_or_else(|| {
-            self.columns.push(column);
-            self.columns.len() - 1
-        });
-        (cell, self.mapping.schema.tables[self.table].columns[column].ty)
-    }
-
-    /// The layout of a result whose columns have these names. A lazy attribute is read if all its columns are there.
-    pub(super) fn of_names(mapping: &Arc<Mapping>, entity: EntityId, names: &[String]) -> Result<Self> {
-        let (map, table) = (&mapping.entities[entity], &mapping.schema.tables[entity]);
-        let position = |column: usize| {
-            let name = &table.columns[column].name;
-            names
-                .iter()
-                .position(|given| given == name)
-                .or_else(|| names.iter().position(|given| given.eq_ignore_ascii_case(name)))
-        };
-        let present = |&leaf: &usize| {
-            map.lazy_groups(&[leaf])
-                .iter()
-                .flat_map(|&leaf| mapping.columns(&map.leaves[leaf]))
-                .all(|&column| position(column).is_some())
-        };
-        let mut layout =
-            Self::of_entity(mapping, entity, &(0..map.leaves.len()).filter(present).collect::<Vec<usize>>());
-        let missing = |column: usize| {
-            let (entity, name) = (map.name(), &table.columns[column].name);
-            Error::invalid_operation(format!(
-                "The result has no column `{name}`, which {entity} needs. Select all its columns."
-            ))
-        };
-        let cells: Vec<usize> = layout
-            .columns
-            .iter()
-            .map(|&column| position(column).ok_or_else(|| missing(column)))
-            .collect::<Result<_>>()?;
-        for place in &mut layout.places {
-            match place {
-                Place::Absent => {}
-                Place::Value(cell, _) => *cell = cells[*cell],
-                Place::Reference { cells: parts, .. } => parts.iter_mut().for_each(|(cell, _)| *cell = cells[*cell]),
-            }
-        }
-        layout.key.iter_mut().for_each(|(cell, _)| *cell = cells[*cell]);
-        Ok(layout)
-    }
-
-    pub(super) fn decode(&self, row: &mut dyn Row) -> Result<Arrival> {
-        let map = &self.mapping.entities[self.table];
-        let key = row.key(&self.key).and_then(|key| key.ok_or_else(|| Error::invalid_value("it is NULL")));
-        let key = key.map_err(|error| error.context(format!("The key of a row of {}", map.name())))?;
-        let mut reader = Reader::of_row(row, &self.places, &map.leaves);
-        let mut read = || {
-            let object = (map.descriptor.read)(&mut reader)?;
-            let hidden = (map.hidden < map.leaves.len())
-                .then(|| std::iter::from_fn(|| reader.datum().transpose()).collect::<Result<Box<[Datum]>>>());
-            Ok((object, hidden.transpose()?))
-        };
-        match read() {
-            Ok((object, hidden)) => Ok(Arrival { key, object, hidden }),
-            Err(error) => Err(misfit(error, format!("{} {key}", map.name()), reader.last_leaf())),
-        }
-    }
-}
-
-pub(super) fn misfit(error: Error, row: String, leaf: Option<&Leaf>) -> Error {
-    let name = leaf.map(|leaf| leaf.name.as_str()).unwrap_or_default();
-    error.context(format!("{row}: `{name}` cannot be read")).advice("Change the field's type, or correct the row.")
-}
 
 /// Runs `build` with what the text of a query depends on.
 pub(super) fn with_context<T>(
@@ -138,6 +26,7 @@ pub(super) fn with_context<T>(
         engine: catalog.dialect.engine,
         mapping: &tracker.mapping,
         schema: &catalog.schema,
+        stored: &catalog.stored,
         bindings: &select.bindings,
         key_of: &key_of,
     })
@@ -147,6 +36,7 @@ impl UnitOfWork {
     /// The statement for the entities that a query finds, apart from the removed ones.
     pub(super) async fn entity_statement(&mut self, layout: &Layout, select: &Select) -> Result<Statement> {
         let (catalog, removed) = (self.session.catalog().await?, self.tracker.removed_keys(layout.table));
+        let select = &*self.with_candidates(select, &removed).await?;
         with_context(&self.tracker, &catalog, select, |context| {
             context.select(layout.table, &layout.columns, select, None, &removed)
         })
@@ -165,6 +55,7 @@ impl UnitOfWork {
         };
         let (catalog, removed) = (self.session.catalog().await?, self.tracker.removed_keys(layout.table));
         let select = Select { limit: Some(size.saturating_add(1)), ..select.clone() };
+        let select = self.with_candidates(&select, &removed).await?;
         let (statement, types) = with_context(&self.tracker, &catalog, &select, |context| {
             context.page(layout.table, &layout.columns, &select, &removed)
         })?;
@@ -203,6 +94,10 @@ impl UnitOfWork {
             .collect();
         for length in lengths {
             let (keys, layout) = (&keys[start..start + length], layout.clone());
+            // A lock is only ever taken by primary key.
+            let candidates =
+                self.locks_by_parts(select).then(|| Select { candidates: Some(keys.to_vec()), ..select.clone() });
+            let select = candidates.as_ref().unwrap_or(select);
             let (statement, echo) = with_context(&self.tracker, &catalog, select, |context| {
                 (
                     context.select(layout.table, &layout.columns, select, Some(Matching { via, keys }), &[]),
@@ -265,7 +160,8 @@ impl UnitOfWork {
             slots.iter().filter_map(|&slot| Some((slot, self.tracker.stored_key(slot, 0)?))).unzip();
         for (slot, found) in slots.into_iter().zip(self.fetch_by_key(entity, 0, &keys, lazies).await?) {
             if found != Some(slot) {
-                let removal = self.tracker.envelope(slot).removal;
+                let (removal, class) = (self.tracker.envelope(slot).removal, self.tracker.class(slot));
+                let found = found.filter(|&found| self.tracker.is_a(found, class));
                 self.conflicts.extend(self.tracker.vanished(slot));
                 // The key of a stub may be another spelling of a row's own.
                 found

@@ -10,7 +10,7 @@ use super::walk::{Demand, Mode, Visit, Walk};
 use super::{Operation, UnitOfWork};
 use crate::error::Result;
 use crate::graph::Graph;
-use crate::model::{Descriptor, Entity, Handle};
+use crate::model::{Descriptor, Entity, Handle, Is};
 use crate::query::Lock;
 use crate::track::Slot;
 use crate::value::{Argument, Key};
@@ -57,7 +57,7 @@ impl UnitOfWork {
                 self.fetch_by_key(entity, 0, &[key], &lazies).await?.pop().flatten()
             }
         };
-        let found = found.filter(|&slot| self.tracker.envelope(slot).is_live());
+        let found = found.filter(|&slot| self.tracker.envelope(slot).is_live() && self.tracker.is_a(slot, descriptor));
         self.walk(
             Visit { entity, slots: Vec::from_iter(found), tree: &hint.tree, mode: hint.mode },
             &mut Walk::default(),
@@ -69,13 +69,19 @@ impl UnitOfWork {
 
 impl<T: Entity> Find<'_, T> {
     /// Loads only what `graph` names. For a tracked entity, it loads what is missing of that.
-    pub fn fetch_graph(mut self, graph: impl Into<Graph<T>>) -> Self {
+    pub fn fetch_graph<P>(mut self, graph: impl Into<Graph<P>>) -> Self
+    where
+        T: Is<P>,
+    {
         self.hint.add(graph.into(), Mode::Fetch);
         self
     }
 
     /// Loads what `graph` names, and the default fetch graph.
-    pub fn load_graph(mut self, graph: impl Into<Graph<T>>) -> Self {
+    pub fn load_graph<P>(mut self, graph: impl Into<Graph<P>>) -> Self
+    where
+        T: Is<P>,
+    {
         self.hint.add(graph.into(), Mode::Load);
         self
     }

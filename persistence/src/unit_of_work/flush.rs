@@ -3,6 +3,8 @@
 mod execute;
 mod keys;
 mod parking;
+mod parts;
+mod siblings;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,12 +12,13 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use indexmap::IndexSet;
 
+use self::parts::Divided;
 use super::UnitOfWork;
-use super::fetch::Layout;
+use super::layout::Layout;
 use super::session::Session;
 use crate::driver::Catalog;
 use crate::error::{Conflict, Error, Result};
-use crate::model::{EntityId, Row, Table, TableId};
+use crate::model::{EntityId, Mapping, Row, Table, TableId};
 use crate::plan::{self, Capabilities, Cell, Change, Knowledge, Outcome, Plan, Problem, Question};
 use crate::query::{Lock, Select};
 use crate::sql::{self, Via, probe};
@@ -25,9 +28,11 @@ use crate::value::{ColumnType, Key, Value};
 /// A flush that is ready to be written.
 pub(super) struct Prepared {
     pub(super) catalog: Arc<Catalog>,
-    pub(super) set: ChangeSet,
+    mapping: Arc<Mapping>,
+    set: ChangeSet,
+    /// The changes as the stored tables get them, where that differs.
+    divided: Option<Divided>,
     pub(super) plan: Box<Plan>,
-    entities: usize,
     engine: Capabilities,
     knowledge: Knowledge,
     consequences: Consequences,
@@ -36,11 +41,15 @@ pub(super) struct Prepared {
 impl Prepared {
     pub(super) fn problem(&self) -> Problem<'_> {
         Problem {
-            schema: &self.catalog.schema,
-            changes: &self.set.changes,
+            schema: &self.catalog.stored,
+            changes: self.changes(),
             engine: &self.engine,
             knowledge: &self.knowledge,
         }
+    }
+
+    fn changes(&self) -> &[Change] {
+        self.divided.as_ref().map_or(&self.set.changes, |divided| &divided.changes)
     }
 }
 
@@ -56,9 +65,15 @@ impl UnitOfWork {
             self.session.begin().await?;
             self.check_lists(&prepared).await?;
             let written = execute::run(&mut self.session, &prepared).await;
-            let written = written.map_err(|failure| self.explain_failure(failure, &prepared.set))?;
+            let written = written.map_err(|failure| self.explain_failure(failure, &prepared))?;
             self.progress.absent += written.absent;
-            written.complete(&mut prepared.set.changes);
+            match &mut prepared.divided {
+                Some(divided) => {
+                    written.complete(&mut divided.changes);
+                    divided.reunite(&prepared.mapping, &mut prepared.set.changes);
+                }
+                None => written.complete(&mut prepared.set.changes),
+            }
         }
         self.session.unshield().await?;
         self.tracker.flushed(&prepared.set, &prepared.consequences)
@@ -67,34 +82,69 @@ impl UnitOfWork {
     /// Plans the flush. It reads what it has to, and writes nothing.
     pub(super) async fn prepare(&mut self) -> Result<Prepared> {
         let catalog = self.session.catalog().await?;
-        let (schema, engine) = (&catalog.schema, catalog.dialect.engine.capabilities());
         let (mut consequences, mut knowledge) = (Consequences::default(), Knowledge::default());
         loop {
             self.draw_consequences(&catalog, &mut consequences).await?;
-            let set = self.tracker.changes(schema)?;
-            match plan::plan(Problem { schema, changes: &set.changes, engine: &engine, knowledge: &knowledge })? {
+            let set = self.tracker.changes(&catalog.schema)?;
+            if let Some(prepared) = self.plan(&catalog, set, &mut knowledge).await? {
+                return Ok(Prepared { consequences, ..prepared });
+            }
+            consequences.exhaustive = true;
+            consequences.restart();
+        }
+    }
+
+    /// `None` if the order depends on rows that are not loaded.
+    async fn plan(
+        &mut self,
+        catalog: &Arc<Catalog>,
+        set: ChangeSet,
+        knowledge: &mut Knowledge,
+    ) -> Result<Option<Prepared>> {
+        let (mapping, engine) = (Arc::clone(&self.tracker.mapping), catalog.dialect.engine.capabilities());
+        let divided = Divided::of(&mapping, &catalog.stored, &set.changes);
+        let changes = divided.as_ref().map_or(&set.changes, |divided| &divided.changes);
+        loop {
+            match plan::plan(Problem { schema: &catalog.stored, changes, engine: &engine, knowledge })? {
                 Outcome::Ready(plan) => {
-                    return Ok(Prepared {
+                    let (catalog, knowledge, consequences) =
+                        (Arc::clone(catalog), std::mem::take(knowledge), Consequences::default());
+                    return Ok(Some(Prepared {
                         catalog,
+                        mapping,
                         set,
+                        divided,
                         plan,
-                        entities: self.tracker.mapping.entities.len(),
                         engine,
                         knowledge,
                         consequences,
-                    });
+                    }));
                 }
                 Outcome::Ask(Question::Rows) => {
-                    (knowledge.rows, consequences.exhaustive) = (true, true);
-                    consequences.restart();
+                    knowledge.rows = true;
+                    return Ok(None);
                 }
                 Outcome::Ask(Question::Holders(table, key)) => {
-                    knowledge
-                        .holders
-                        .insert((table, key), self.session.holders(&catalog, table, key, &set.changes).await?);
+                    knowledge.holders.insert((table, key), self.session.holders(catalog, table, key, changes).await?);
                 }
             }
         }
+    }
+
+    /// Writes updates that no tracked entity stands behind, in the open transaction.
+    pub(super) async fn write_rows(&mut self, changes: Vec<Change>) -> Result<()> {
+        let (catalog, mut set) = (self.session.catalog().await?, ChangeSet::default());
+        (set.owners, set.changes) = (vec![None; changes.len()], changes);
+        let Some(prepared) = self.plan(&catalog, set, &mut Knowledge { rows: true, ..Knowledge::default() }).await?
+        else {
+            return Err(Error::invalid_operation(
+                "The rows cannot be ordered. Load the entities and edit them instead.",
+            ));
+        };
+        execute::run(&mut self.session, &prepared)
+            .await
+            .map(drop)
+            .map_err(|failure| self.explain_failure(failure, &prepared))
     }
 
     async fn draw_consequences(&mut self, catalog: &Catalog, consequences: &mut Consequences) -> Result<()> {
@@ -117,22 +167,26 @@ impl UnitOfWork {
         }
     }
 
-    fn explain_failure(&self, failure: execute::Failure, set: &ChangeSet) -> Error {
+    fn explain_failure(&self, failure: execute::Failure, Prepared { set, divided, .. }: &Prepared) -> Error {
         let changes = match failure {
             execute::Failure::Error(error) => return error,
             execute::Failure::Stale(changes) => changes,
         };
-        self.stale(changes.into_iter().filter_map(|change| set.owners[change as usize]).collect())
+        let origin = |change: u32| divided.as_ref().map_or(change as usize, |divided| divided.origins[change as usize]);
+        self.stale(changes.into_iter().filter_map(|change| set.owners[origin(change)]).collect())
     }
 
     /// A list's rows guard themselves, but only their number shows that someone else has appended or removed one.
-    async fn check_lists(&mut self, Prepared { catalog, set, .. }: &Prepared) -> Result<()> {
+    async fn check_lists(&mut self, Prepared { catalog, mapping, set, .. }: &Prepared) -> Result<()> {
         for (&id, lists) in &set.lists {
-            let (foreign_key, tables) = (&catalog.schema.foreign_keys[id], &catalog.schema.tables);
+            let (foreign_key, tables) = (&catalog.schema.foreign_keys[id], &catalog.stored.tables);
             let key = |&(owner, _): &(Slot, usize)| self.tracker.envelope(owner).key.as_ref().map(Key::values);
-            let (keys, owners): (Vec<Vec<Value>>, _) =
-                (lists.iter().filter_map(key).collect(), &tables[foreign_key.target]);
-            self.session.look_up(owners, owners.primary_key(), keys.clone(), &[], true).await?;
+            let keys: Vec<Vec<Value>> = lists.iter().filter_map(key).collect();
+            for owners in
+                mapping.stored_keys[id].iter().map(|&stored| &tables[catalog.stored.foreign_keys[stored].target])
+            {
+                self.session.look_up(owners, owners.primary_key(), keys.clone(), &[], true).await?;
+            }
             let mut lengths = vec![0; lists.len()];
             let rows = self.session.look_up(&tables[foreign_key.table], &foreign_key.columns, keys, &[], true).await?;
             rows.into_iter().for_each(|(list, _)| lengths[list] += 1);
@@ -147,7 +201,7 @@ impl UnitOfWork {
 
     fn stale(&self, owners: IndexSet<Slot>) -> Error {
         let conflict = |slot: Slot| Conflict {
-            entity: self.tracker.map(slot).name(),
+            entity: self.tracker.class(slot).name,
             key: self.tracker.envelope(slot).key.as_ref().map(Key::values).unwrap_or_default(),
             deleted: false,
             attributes: Vec::new(),
@@ -189,7 +243,7 @@ impl UnitOfWork {
 }
 
 /// Decodes `columns` from the cells that start at `first`, as their fields would hold them.
-fn values_of(
+pub(super) fn values_of(
     table: &Table,
     columns: &[usize],
     first: usize,
@@ -237,7 +291,7 @@ impl Session {
         key: usize,
         changes: &[Change],
     ) -> Result<HashMap<Vec<Cell>, Vec<Cell>>> {
-        let described = &catalog.schema.tables[table];
+        let described = &catalog.stored.tables[table];
         let project = |row: &Vec<Cell>| {
             described.keys[key].iter().map(|&column| row[column].value().cloned()).collect::<Option<Vec<Value>>>()
         };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use indexmap::IndexSet;
 
 use super::UnitOfWork;
-use super::fetch::{Layout, misfit};
+use super::layout::{Layout, misfit};
 use super::walk::{Mode, Visit, Walk};
 use crate::error::Result;
 use crate::graph::Tree;
@@ -184,7 +184,14 @@ impl UnitOfWork {
         let mapping = Arc::clone(&self.tracker.mapping);
         let lazies = mapping.entities[entity].leaves.iter().enumerate().filter(|(_, leaf)| leaf.lazy.is_some());
         let holders = |leaf: usize| {
-            slots.iter().copied().filter(|&slot| !self.tracker.leaf(slot, leaf).is_absent()).collect::<Vec<Slot>>()
+            slots
+                .iter()
+                .copied()
+                .filter(|&slot| {
+                    self.tracker.inherits(slot, mapping.entities[entity].leaves[leaf].subclass)
+                        && !self.tracker.leaf(slot, leaf).is_absent()
+                })
+                .collect::<Vec<Slot>>()
         };
         let loaded: Vec<(usize, Content, Vec<Slot>)> = lazies
             .map(|(index, leaf)| (index, leaf.content, holders(index)))
@@ -202,8 +209,9 @@ impl UnitOfWork {
     async fn load_elements(&mut self, id: ElementsId, leaf: usize, owners: &[Slot]) -> Result<()> {
         let mapping = Arc::clone(&self.tracker.mapping);
         let (map, owner) = (&mapping.elements[id], &mapping.schema.foreign_keys[mapping.elements[id].owner]);
+        let owners = owners.iter().filter(|&&slot| self.tracker.is_a(slot, mapping.targets[map.owner]));
         let (owners, keys): (Vec<Slot>, Vec<Key>) =
-            owners.iter().filter_map(|&slot| Some((slot, self.tracker.stored_key(slot, PRIMARY)?))).unzip();
+            owners.filter_map(|&slot| Some((slot, self.tracker.stored_key(slot, PRIMARY)?))).unzip();
         let mut layout = Layout::new(&mapping, map.table, &map.leaves, &[]);
         layout.cell(map.position.unwrap_or(owner.columns[0]));
         let select = Select::new(mapping.entities[owner.target].descriptor);
@@ -220,8 +228,11 @@ impl UnitOfWork {
             for (_, (_, row)) in &mut rows {
                 if let Datum::Reference(reference) = &mut row[index] {
                     let target = self.tracker.resolve(mapping.schema.foreign_keys[foreign_key].target, reference)?;
-                    reference.handle =
-                        target.filter(|&slot| !self.tracker.envelope(slot).stub).map(|slot| self.tracker.handle(slot));
+                    reference.handle = target
+                        .filter(|&slot| {
+                            !self.tracker.envelope(slot).stub && self.tracker.is_a(slot, mapping.targets[foreign_key])
+                        })
+                        .map(|slot| self.tracker.handle(slot));
                 }
             }
         }

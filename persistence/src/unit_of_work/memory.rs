@@ -22,7 +22,12 @@ impl UnitOfWork {
     /// The tracked entities of one type that are not removed. Added ones are in the order of their addition.
     pub fn tracked<T: Entity>(&self) -> Vec<Handle<T>> {
         let entity = self.tracker.mapping.entity_of(T::descriptor());
-        entity.into_iter().flat_map(|entity| self.tracker.slots_of(entity)).map(|slot| self.handle(slot)).collect()
+        entity
+            .into_iter()
+            .flat_map(|entity| self.tracker.slots_of(entity))
+            .filter(|&slot| self.tracker.is_a(slot, T::descriptor()))
+            .map(|slot| self.handle(slot))
+            .collect()
     }
 
     /// Gives an entity a name that survives passivation, as its handle does not.

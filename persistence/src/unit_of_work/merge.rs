@@ -59,7 +59,7 @@ impl UnitOfWork {
         let mut operation = Operation::start(self);
         let result = operation.load_for_merge(entity, node, tree, &mut walk).await;
         let reachable = operation.finish(result).await?;
-        Merger::new(&mut self.tracker, &walk, (!any_row).then_some(reachable)).run(entity, node, tree)
+        Merger::new(&mut self.tracker, &walk, (!any_row).then_some(reachable)).run(descriptor, node, tree)
     }
 
     /// Returns the entities that the graph reaches from the root as it is stored.

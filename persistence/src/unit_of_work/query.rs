@@ -9,7 +9,7 @@ use super::{Operation, UnitOfWork};
 use crate::database::Database;
 use crate::error::{Error, ErrorKind, Result};
 use crate::graph::{Graph, Tree};
-use crate::model::{Entity, Path};
+use crate::model::{Entity, Is, Path};
 use crate::query::{Cursor, Filter, Lock, Node, Operand, Order, Page, Parameter, Projection, Select};
 
 /// A query for entities of type `T`.
@@ -108,12 +108,18 @@ impl<T: Entity, S> Query<T, S> {
     }
 
     /// Keeps the entities that satisfy `filter`. Several filters all have to hold, and `None` is no filter.
-    pub fn filter(self, filter: impl Into<Filter<T>>) -> Self {
+    pub fn filter<P>(self, filter: impl Into<Filter<P>>) -> Self
+    where
+        T: Is<P>,
+    {
         self.with(|select| select.restrict(filter.into().condition))
     }
 
     /// Adds a level of order, below those already given.
-    pub fn order_by(self, order: Order<T>) -> Self {
+    pub fn order_by<P>(self, order: Order<P>) -> Self
+    where
+        T: Is<P>,
+    {
         self.with(|select| select.order.push(order.sort))
     }
 
@@ -138,13 +144,19 @@ impl<T: Entity, S> Query<T, S> {
     }
 
     /// Loads only what `graph` names, besides keys, versions and the fields that are not `Lazy`.
-    pub fn fetch_graph(mut self, graph: impl Into<Graph<T>>) -> Self {
+    pub fn fetch_graph<P>(mut self, graph: impl Into<Graph<P>>) -> Self
+    where
+        T: Is<P>,
+    {
         self.spec.hint.add(graph.into(), Mode::Fetch);
         self
     }
 
     /// Loads what `graph` names, and the default fetch graph.
-    pub fn load_graph(mut self, graph: impl Into<Graph<T>>) -> Self {
+    pub fn load_graph<P>(mut self, graph: impl Into<Graph<P>>) -> Self
+    where
+        T: Is<P>,
+    {
         self.spec.hint.add(graph.into(), Mode::Load);
         self
     }
@@ -171,7 +183,10 @@ impl<T: Entity, S> Query<T, S> {
     }
 
     /// Keeps the groups that satisfy `filter`.
-    pub fn having(self, filter: impl Into<Filter<T>>) -> Self {
+    pub fn having<P>(self, filter: impl Into<Filter<P>>) -> Self
+    where
+        T: Is<P>,
+    {
         self.with(|select| select.having = select.having.clone().and(filter.into().condition))
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::fetch::Layout;
+use super::layout::Layout;
 use super::walk::{Mode, Visit, Walk};
 use super::{Operation, UnitOfWork};
 use crate::driver::Done;
@@ -60,7 +60,7 @@ impl UnitOfWork {
         let entity = mapping.entity_of(descriptor)?;
         let decode = move |row: &mut dyn Row| match &mut layout {
             Some(layout) => Layout::decode(layout, row),
-            None => layout.insert(Layout::of_names(&mapping, entity, &row.names())?).decode(row),
+            None => layout.insert(Layout::of_names(&mapping, descriptor, &row.names())?).decode(row),
         };
         let (_, arrivals) = self.run_raw(statement, decode).await?;
         let slots = self.tracker.arrive(entity, arrivals, &mut self.conflicts)?;

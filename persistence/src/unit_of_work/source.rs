@@ -1,12 +1,13 @@
 //! The second parameter of [`Query`](crate::Query): where it runs, and so what it returns.
 
-use std::any::Any;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use super::fetch::{Layout, with_context};
+use super::fetch::with_context;
+use super::layout::Layout;
 use super::query::Spec;
+use super::spread::check_classes;
 use super::walk::{Demand, Visit, Walk};
 use super::{Operation, UnitOfWork};
 use crate::error::{Error, Result};
@@ -110,11 +111,7 @@ macro_rules! entity_sources {
 
 entity_sources! {
     Tracked<'_> => Handle<T>, tracked_page, |unit, slot| Some(unit.handle(slot));
-    Untracked => T, untracked_page, |unit, object| unbox(object);
-}
-
-pub(super) fn unbox<T: Entity>(object: Box<dyn Object>) -> Option<T> {
-    (object as Box<dyn Any>).downcast().ok().map(|entity| *entity)
+    Untracked => T, untracked_page, |unit, object| object.into_part();
 }
 
 impl<T: Entity, S: Runner, R: Send + 'static> Source<T> for Projected<S, R> {
@@ -154,6 +151,7 @@ impl UnitOfWork {
     ) -> Result<(Statement, impl FnMut(&mut dyn Row) -> Result<R> + Send + use<R>)> {
         let (catalog, removed) =
             (self.session.catalog().await?, self.tracker.removed_keys(self.tracker.mapping.entity_of(select.entity)?));
+        let select = &*self.with_candidates(select, &removed).await?;
         let (statement, types) =
             with_context(&self.tracker, &catalog, select, |context| context.project(select, &removed))?;
         Ok((statement, move |row: &mut dyn Row| read(&mut Cells::new(row, &types))))
@@ -219,6 +217,7 @@ impl UnitOfWork {
         let mut operation = Operation::start(self);
         let result = operation.read(layout, &spec.select, size).await;
         let (arrivals, next) = operation.finish(result).await?;
+        check_classes(&self.tracker.mapping, self.tracker.mapping.entity_of(spec.select.entity)?, &arrivals)?;
         Ok(Page { items: arrivals.into_iter().map(|arrival| arrival.object).collect(), next })
     }
 }

@@ -12,7 +12,7 @@ use tracing::Instrument;
 
 use super::UnitOfWork;
 use super::query::Query;
-use super::source::{Projected, Untracked, unbox};
+use super::source::{Projected, Untracked};
 use crate::driver::Sink;
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Entity, Row};
@@ -83,7 +83,8 @@ impl<T: Entity> Query<T, Untracked> {
             Ok((
                 unit,
                 statement,
-                Box::new(move |row: &mut dyn Row| unbox(layout.decode(row)?.object).ok_or_else(mistyped)) as Decode<T>,
+                Box::new(move |row: &mut dyn Row| layout.decode(row)?.object.into_part().ok_or_else(mistyped))
+                    as Decode<T>,
             ))
         })
     }

@@ -10,7 +10,9 @@ use foldhash::{HashMap, HashSet};
 use super::UnitOfWork;
 use crate::error::Result;
 use crate::graph::{Branch, Tree};
-use crate::model::{Content, Datum, EntityId, EntityMap, ForeignKeyId, Leaf, Mapping, Member, PRIMARY, Role};
+use crate::model::{
+    Content, Datum, Descriptor, EntityId, EntityMap, ForeignKeyId, Leaf, Mapping, Member, PRIMARY, Role,
+};
 use crate::query::{Bindings, Condition, Select};
 use crate::sql::Engine;
 use crate::track::{Collection, Slot};
@@ -59,6 +61,8 @@ struct Hop<'m, 'g> {
     mode: Mode,
     /// The element collection whose rows hold the reference.
     elements: Option<usize>,
+    /// The classes of the entities to follow it from, unless that is all.
+    classes: Option<&'g [&'static Descriptor]>,
 }
 
 /// What a graph asks of one entity.
@@ -71,7 +75,7 @@ pub(super) struct Demand<'m, 'g> {
 impl<'m, 'g> Demand<'m, 'g> {
     pub(super) fn of(mapping: &'m Mapping, entity: EntityId, tree: &'g Tree, mode: Mode) -> Self {
         let (mut demand, map) = (Self::default(), &mapping.entities[entity]);
-        demand.add_all(mapping, &map.leaves, &map.attributes, (tree, mode), None);
+        demand.add_all(mapping, &map.leaves, &map.attributes, (tree, mode), (None, None));
         demand
     }
 
@@ -81,16 +85,20 @@ impl<'m, 'g> Demand<'m, 'g> {
         leaves: &[Leaf],
         members: &'m [Member],
         (tree, mode): (&'g Tree, Mode),
-        elements: Option<usize>,
+        (elements, classes): (Option<usize>, Option<&'g [&'static Descriptor]>),
     ) {
         for (index, member) in members.iter().enumerate() {
             let (branch, copies_key) = (tree.get(index), mode == Mode::Exact && member.descriptor.id);
             if branch.is_some() || mode == Mode::Load && member.eager || copies_key {
                 let inner = branch.map_or(Tree::empty(), |branch| &branch.inner);
+                let named = branch.map(|branch| branch.only.as_slice()).filter(|only| !only.is_empty());
+                let declared = member.descriptor.subclass.as_ref().map(std::slice::from_ref);
+                let classes = named.filter(|_| mode != Mode::Load || !member.eager).or(declared).or(classes);
                 self.add(
                     mapping,
                     leaves,
                     Hop {
+                        classes,
                         member,
                         branch,
                         tree: inner,
@@ -110,7 +118,7 @@ impl<'m, 'g> Demand<'m, 'g> {
         match &member.role {
             Role::Value => {}
             Role::Embedded { members, .. } => {
-                self.add_all(mapping, leaves, members, (hop.tree, hop.mode), hop.elements)
+                self.add_all(mapping, leaves, members, (hop.tree, hop.mode), (hop.elements, hop.classes))
             }
             Role::Elements(id) => {
                 let (map, elements) = (&mapping.elements[*id], Some(member.leaves.start));
@@ -177,7 +185,11 @@ impl UnitOfWork {
             }
             self.load_lazies(entity, &slots, &demand.leaves, walk.afresh && !tree.is_empty()).await?;
             for (hop, target, next) in next {
-                let slots = self.hop(&slots, hop, (target, &next.columns(&mapping.entities[target])), walk).await?;
+                let has_it = |&slot: &Slot| {
+                    hop.classes.iter().all(|classes| classes.iter().any(|class| self.tracker.is_a(slot, class)))
+                };
+                let owners: Vec<Slot> = slots.iter().copied().filter(has_it).collect();
+                let slots = self.hop(&owners, hop, (target, &next.columns(&mapping.entities[target])), walk).await?;
                 open.push_back(Visit { entity: target, slots, tree: hop.tree, mode: hop.mode });
             }
         }
@@ -225,7 +237,8 @@ impl UnitOfWork {
     async fn load_ancestry(&mut self, owners: &[Slot], id: ForeignKeyId, lazies: &[usize]) -> Result<()> {
         let catalog = self.session.catalog().await?;
         let (foreign_key, relation) = (&catalog.schema.foreign_keys[id], self.tracker.mapping.relation(id).clone());
-        let simple = foreign_key.key == PRIMARY
+        let simple = self.tracker.mapping.entities[relation.child].spread.is_none()
+            && foreign_key.key == PRIMARY
             && foreign_key.columns.len() == 1
             && !catalog.schema.tables[relation.child].is_inexact(PRIMARY);
         if relation.child != relation.parent || !simple || catalog.dialect.engine == Engine::MySql {

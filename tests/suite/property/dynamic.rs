@@ -3,7 +3,9 @@
 use std::any::TypeId;
 use std::cell::RefCell;
 
-use envelope_orm::__private::{AttributeDescriptor, Datum, Descriptor, Field, Object, Reader, Shape, blank, kind};
+use envelope_orm::__private::{
+    AttributeDescriptor, Datum, Descriptor, Field, Heritage, Object, Reader, Shape, blank, kind,
+};
 use envelope_orm::{Argument, KeyType, Result, Value};
 
 use super::schema::{KeyKind, Schema};
@@ -59,9 +61,17 @@ impl<const N: usize> Entity for Dynamic<N> {
     fn descriptor() -> &'static Descriptor {
         DESCRIPTORS.with_borrow(|descriptors| descriptors[N])
     }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self> {
+        Ok(Self(std::iter::from_fn(|| reader.datum().transpose()).collect::<Result<_>>()?))
+    }
 }
 
 impl<const N: usize> Object for Dynamic<N> {
+    fn class(&self) -> Option<&'static Descriptor> {
+        Some(Self::descriptor())
+    }
+
     fn write(&self, attribute: usize, out: &mut Vec<Datum>) {
         out.extend(self.0.get(attribute).cloned());
     }
@@ -73,8 +83,8 @@ impl<const N: usize> Object for Dynamic<N> {
 }
 
 impl<const N: usize> Dynamic<N> {
-    fn read(reader: &mut Reader<'_>) -> Result<Box<dyn Object>> {
-        Ok(Box::new(Self(std::iter::from_fn(|| reader.datum().transpose()).collect::<Result<_>>()?)))
+    fn boxed(reader: &mut Reader<'_>) -> Result<Box<dyn Object>> {
+        Ok(Box::new(Self::read(reader)?))
     }
 }
 
@@ -138,7 +148,7 @@ fn describe(schema: &Schema, index: usize) -> Descriptor {
         target_columns: named("b", schema.key_columns(target)),
         ..field("links", with_entity!(target, T => <Many<T> as Field<kind::Many>>::shape))
     }));
-    let (type_id, read) = with_entity!(index, T => (TypeId::of::<T>(), T::read as fn(&mut Reader<'_>) -> _));
+    let (type_id, read) = with_entity!(index, T => (TypeId::of::<T>(), T::boxed as fn(&mut Reader<'_>) -> _));
     let uniques: &[&[&str]] = match (table.unique_pair, table.references.is_empty()) {
         (false, _) => &[],
         (true, true) => &[&["code", "name"]],
@@ -150,7 +160,8 @@ fn describe(schema: &Schema, index: usize) -> Descriptor {
         table: None,
         schema: None,
         naming: None,
-        attributes: attributes.leak(),
+        declared: attributes.leak(),
+        heritage: Heritage::default(),
         uniques,
         indexes: &[],
         graphs: &[],

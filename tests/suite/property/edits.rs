@@ -145,7 +145,7 @@ impl<'a> Session<'a> {
         let needs_handle = self.key(target).is_none();
         if needs_handle || (self.handles.contains_key(&target) || self.old(target).is_none()) && self.rng.bool() {
             self.ensure_added(target);
-            return with_entity!(table_of(target), T => leaf::<T>(self.handle(target).into()));
+            return with_entity!(table_of(target), T => leaf::<T>(self.handle::<T>(target).into()));
         }
         with_entity!(table_of(target), T => leaf::<T>(Ref::from_key(self.key(target).unwrap())))
     }
@@ -182,7 +182,7 @@ impl<'a> Session<'a> {
                     + self.schema.0[table_of(uid)].references.len()
                     + self.schema.key_columns(table_of(uid)).len();
                 with_entity!(table_of(uid), A => with_entity!(table_of(other), B => {
-                    let (owner, links, other) = (self.handle::<A>(uid), Attribute::<A, Many<B>>::__new(at), self.handle::<B>(other));
+                    let (owner, links, other) = (self.handle::<A>(uid), Attribute::<A, Many<B>>::__new(at, None), self.handle::<B>(other));
                     if wanted { self.uow.link(owner, links, other) } else { self.uow.unlink(owner, links, other) }.unwrap();
                 }));
             }

@@ -48,11 +48,11 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
     let Some((dialect, ignores_case)) = settings.pop() else { return Ok(()) };
     catalog.dialect = dialect;
 
-    for schema in catalog.schema.tables.iter().map(|table| table.schema.clone()).collect::<BTreeSet<Option<String>>>() {
+    for schema in catalog.stored.tables.iter().map(|table| table.schema.clone()).collect::<BTreeSet<Option<String>>>() {
         let (columns, checked) =
             (columns(connection, schema.as_deref()).await?, checked_tables(connection, schema.as_deref()).await?);
-        for id in 0..catalog.schema.tables.len() {
-            let table = &mut catalog.schema.tables[id];
+        for id in 0..catalog.stored.tables.len() {
+            let table = &mut catalog.stored.tables[id];
             let name = table.name.clone();
             let is_named = |other: &String| *other == name || ignores_case && other.eq_ignore_ascii_case(&name);
             if table.schema == schema {

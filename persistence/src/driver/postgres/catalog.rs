@@ -40,7 +40,7 @@ struct Found {
 
 pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut Catalog) -> Result<()> {
     let names = catalog
-        .schema
+        .stored
         .tables
         .iter()
         .map(|table| Value::Text(Sql::new(Engine::Postgres).table(table).finish(None).text));
@@ -65,9 +65,9 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
             })
         })
         .await?;
-    catalog.schema.tables.iter_mut().for_each(|table| table.unchecked = true);
+    catalog.stored.tables.iter_mut().for_each(|table| table.unchecked = true);
     for found in columns {
-        catalog.schema.tables[found.table as usize].unchecked &= !found.checked;
+        catalog.stored.tables[found.table as usize].unchecked &= !found.checked;
         catalog.found(found.table as usize, &found.name, found.nullable, |_| found.storage());
     }
     Ok(())

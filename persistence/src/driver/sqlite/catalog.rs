@@ -28,7 +28,7 @@ struct Found {
 }
 
 pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut Catalog) -> Result<()> {
-    let tables = &mut catalog.schema.tables;
+    let tables = &mut catalog.stored.tables;
     if tables.iter().any(|table| table.schema.is_some()) {
         let list = Statement::plain("SELECT name FROM pragma_database_list");
         let (_, attached) = connection.collect(list, |row| Cells(row, 0).next::<String>()).await?;
@@ -58,10 +58,10 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
         catalog.found(found.table as usize, &found.name, found.nullable, |column| found.storage(column));
     }
     // Only an index reveals a collation, and a foreign key is matched under that of its target.
-    for foreign_key in catalog.schema.foreign_keys.clone() {
-        for (&from, to) in foreign_key.columns.iter().zip(catalog.schema.target_columns(&foreign_key).to_vec()) {
-            let target = catalog.schema.tables[foreign_key.target].columns[to].storage.clone();
-            let storage = &mut catalog.schema.tables[foreign_key.table].columns[from].storage;
+    for foreign_key in catalog.stored.foreign_keys.clone() {
+        for (&from, to) in foreign_key.columns.iter().zip(catalog.stored.target_columns(&foreign_key).to_vec()) {
+            let target = catalog.stored.tables[foreign_key.target].columns[to].storage.clone();
+            let storage = &mut catalog.stored.tables[foreign_key.table].columns[from].storage;
             if target.inexact {
                 (storage.inexact, storage.collation) = (true, target.collation);
             }

@@ -2,7 +2,7 @@
 
 use super::Builder;
 use super::flatten::Pointer;
-use crate::model::{AttributeDescriptor, Content, EntityId, Leaf, LinkMap, PRIMARY, Relation, Role, Shape};
+use crate::model::{AttributeDescriptor, Content, Descriptor, EntityId, Leaf, LinkMap, PRIMARY, Relation, Role, Shape};
 
 /// A `Many` or `One` field.
 #[derive(Clone, Copy)]
@@ -11,6 +11,8 @@ struct Side {
     index: usize,
     attribute: &'static AttributeDescriptor,
     target: EntityId,
+    /// The classes at its two ends.
+    classes: [&'static Descriptor; 2],
     many: bool,
 }
 
@@ -18,11 +20,12 @@ impl Builder {
     fn sides(&self) -> Vec<Side> {
         let mut sides = Vec::new();
         for (entity, descriptor) in self.descriptors.iter().enumerate() {
-            for (index, attribute) in descriptor.attributes.iter().enumerate() {
-                if let Shape::Inverse { target, many } = (attribute.shape)()
-                    && let Ok(target) = self.mapping.entity_of(target())
+            for (index, attribute) in descriptor.attributes().iter().enumerate() {
+                let owner = attribute.subclass.unwrap_or(descriptor);
+                if let Shape::Inverse { target: class, many } = (attribute.shape)()
+                    && let (Ok(_), Ok(target)) = (self.mapping.entity_of(owner), self.mapping.entity_of(class()))
                 {
-                    sides.push(Side { entity, index, attribute, target, many });
+                    sides.push(Side { entity, index, attribute, target, classes: [owner, class()], many });
                 }
             }
         }
@@ -61,7 +64,7 @@ impl Builder {
         let target = &self.mapping.entities[side.target];
         let sortable = |name: &str| {
             let plain = |leaf: &Leaf| leaf.lazy.is_none() && matches!(leaf.content, Content::Column(_));
-            target.leaves.iter().any(|leaf| leaf.name == name && plain(leaf))
+            target.leaf_named(side.classes[1], name).is_some_and(|leaf| plain(&target.leaves[leaf]))
         };
         if let Some(name) = attribute.order_by.filter(|name| !sortable(name)) {
             self.problem(
@@ -76,12 +79,12 @@ impl Builder {
 
     fn add_link(&mut self, side: Side) -> Option<Role> {
         let attribute = side.attribute;
-        let (owner, target) = (self.names(self.descriptors[side.entity]), self.names(self.descriptors[side.target]));
+        let [owner, target] = side.classes.map(|class| self.names(class));
         let name = owner.either(attribute.table, &format!("{}_{}", owner.stem(), attribute.name));
         let table = self.add_table(owner.descriptor, name, format!("{}.{}", attribute.owner, attribute.name));
         let near = Pointer::owned(attribute, owner, attribute.columns);
         let mut far = Pointer::owned(attribute, target, attribute.target_columns);
-        if side.entity == side.target {
+        if owner.descriptor == target.descriptor {
             attribute.name.clone_into(&mut far.stem);
         }
         let foreign_keys = [self.add_foreign_key(table, owner, &near)?, self.add_foreign_key(table, owner, &far)?];
@@ -107,9 +110,12 @@ impl Builder {
             nullable: true,
             on_delete: attribute.on_delete,
             references: attribute.references,
-            ..Pointer::owned(attribute, self.names(self.descriptors[side.entity]), attribute.columns)
+            ..Pointer::owned(attribute, self.names(side.classes[0]), attribute.columns)
         };
-        let foreign_key = self.add_foreign_key(side.target, self.names(self.descriptors[side.target]), &pointer)?;
+        self.subclass = Some(side.classes[1]).filter(|&class| class != class.root());
+        let (foreign_key, subclass) =
+            (self.add_foreign_key(side.target, self.names(side.classes[1]), &pointer), self.subclass.take());
+        let foreign_key = foreign_key?;
         let columns = &self.mapping.schema.foreign_keys[foreign_key].columns;
         if columns.iter().all(|&column| self.mapping.schema.tables[side.target].columns[column].shared) {
             self.problem(attribute, "names a column that its target maps too. Use `mapped_by` with that field.");
@@ -119,6 +125,7 @@ impl Builder {
         leaves.push(Leaf {
             name: format!("{}.{}", attribute.owner, attribute.name),
             attribute: usize::MAX,
+            subclass,
             lazy: None,
             required: false,
             group: None,
@@ -130,8 +137,15 @@ impl Builder {
 
     fn invert(&mut self, side: Side, name: &str) -> Option<Role> {
         let (attribute, target) = (side.attribute, &self.mapping.entities[side.target]);
-        let owner = target.attributes.iter().find(|member| member.descriptor.name == name);
-        let leads_back = owner.filter(|owner| self.mapping.target(&owner.role) == Some(side.entity));
+        let owner = target
+            .attributes
+            .iter()
+            .rfind(|member| member.descriptor.name == name && side.classes[1].inherits(member.descriptor.subclass));
+        let narrows =
+            owner.is_some_and(|owner| owner.descriptor.subclass.unwrap_or(target.descriptor) != side.classes[1]);
+        let leads_back = owner.filter(|owner| {
+            owner.target.is_some_and(|class| side.classes[0].is_a(class) || class.is_a(side.classes[0]))
+        });
         let role = leads_back.and_then(|owner| match owner.role {
             Role::Reference(foreign_key) if !attribute.linked && (side.many || owner.descriptor.unique) => {
                 Some(Role::Inverse { foreign_key, many: side.many })
@@ -151,6 +165,9 @@ impl Builder {
                 attribute,
                 format!("is mapped by `{target}.{name}`, which {found} a {expected} that leads to `{this}`."),
             );
+        } else if narrows && (attribute.cascade || attribute.orphan_removal) {
+            let class = side.classes[1].name;
+            self.problem(attribute, format!("cascades to `{class}` alone, which inherits `{name}`. Make it a collection of the class that declares `{name}`."));
         }
         role
     }

@@ -68,7 +68,7 @@ impl Scope {
 
     fn leaf(&self, attribute: &AttributeDescriptor, required: bool, content: Content) -> Leaf {
         let name = format!("{}{}", self.path, self.stem.unwrap_or(attribute.name));
-        Leaf { name, attribute: self.attribute, lazy: self.lazy, required, group: None, content }
+        Leaf { name, attribute: self.attribute, subclass: None, lazy: self.lazy, required, group: None, content }
     }
 
     fn column(&self, attribute: &AttributeDescriptor, shape: &Shape) -> Option<Column> {
@@ -139,6 +139,10 @@ impl Builder {
         leaves: &mut Vec<Leaf>,
     ) -> Member {
         let start = leaves.len();
+        let target = match shape {
+            Shape::Reference { target, .. } | Shape::Inverse { target, .. } => Some(target()),
+            _ => None,
+        };
         let (eager, role) = match shape {
             Shape::Lazy(inner) => {
                 let lazy = if scope.whole { scope.lazy } else { Some(attribute) };
@@ -185,16 +189,16 @@ impl Builder {
                 (attribute.eager, Role::Value)
             }
         };
-        Member { descriptor: attribute, leaves: start..leaves.len(), eager, role }
+        Member { descriptor: attribute, leaves: start..leaves.len(), eager, role, target }
     }
 
     /// Attributes that name the same column share it, as long as one of them is a reference.
     fn add_column(&mut self, table: TableId, attribute: &AttributeDescriptor, column: Column) -> usize {
-        let columns = &mut self.mapping.schema.tables[table].columns;
-        let Some(index) = columns.iter().position(|known| known.name == column.name) else {
-            columns.push(column);
-            return columns.len() - 1;
+        let index = match self.place_column(table, attribute, column.clone()) {
+            Ok(added) => return added,
+            Err(taken) => taken,
         };
+        let columns = &mut self.mapping.schema.tables[table].columns;
         let (name, known) = (column.name.clone(), columns[index].clone());
         let both_plain = known.canonical.is_some() && column.canonical.is_some();
         let fits = known.ty == column.ty || known.ty.is_integer() && column.ty.is_integer();
@@ -222,9 +226,12 @@ impl Builder {
             on_delete: pointer.on_delete,
             constrained: attribute.constraint,
             deferrable: attribute.deferrable,
+            emulated: false,
+            advisory: false,
             label: format!("{}.{}", attribute.owner, attribute.name),
         });
         self.mapping.relations.push(None);
+        self.mapping.targets.push(pointer.target);
         self.referenced.push((id, referenced));
         Some(id)
     }
@@ -258,17 +265,21 @@ impl Builder {
             );
             return None;
         }
-        let mut fields: Vec<&'static AttributeDescriptor> = target.attributes.iter().filter(|field| field.id).collect();
+        let own = || target.attributes().iter().filter(|field| target.inherits(field.subclass));
+        let scope_of = |builder: &Self, field: &AttributeDescriptor| {
+            Scope::new(0, 0, builder.names(field.subclass.unwrap_or(target.root())))
+        };
+        let mut fields: Vec<&'static AttributeDescriptor> = own().filter(|field| field.id).collect();
         if !pointer.references.is_empty() {
             fields.clear();
         }
         for name in pointer.references {
-            let scope = Scope::new(0, 0, self.names(target));
             let by_column = |field: &&AttributeDescriptor| {
+                let scope = scope_of(self, field);
                 scope.column(field, &(field.shape)()).is_some_and(|column| column.name == scope.names.given(name))
             };
-            let field = target.attributes.iter().find(|field| field.name == *name);
-            let Some(field) = field.or_else(|| target.attributes.iter().find(by_column)) else {
+            let field = own().find(|field| field.name == *name);
+            let Some(field) = field.or_else(|| own().find(by_column)) else {
                 self.problem(attribute, format!("references `{name}`, which is not a field of `{}`.", target.name));
                 return None;
             };
@@ -276,7 +287,7 @@ impl Builder {
         }
         let mut key: Vec<Column> = Vec::new();
         for field in fields {
-            for column in self.key_columns(&Scope::new(0, 0, self.names(target)), field, (field.shape)(), depth)? {
+            for column in self.key_columns(&scope_of(self, field), field, (field.shape)(), depth)? {
                 if key.iter().all(|known| known.name != column.name) {
                     key.push(column);
                 }

@@ -1,13 +1,14 @@
 //! Primary keys, unique keys and indexes, and the foreign keys that lead to them.
 
 use super::Builder;
-use crate::model::{Content, EntityId, Member, OnDelete, PRIMARY, Role};
+use crate::model::{Content, EntityId, Member, OnDelete, Owner, PRIMARY, Role};
 
 impl Builder {
     pub(super) fn declare_keys(&mut self) {
         for entity in 0..self.descriptors.len() {
             let map = &self.mapping.entities[entity];
-            let (descriptor, members) = (map.descriptor, map.attributes.clone());
+            let (classes, members) =
+                (map.descriptor.ancestry().skip(1).chain(map.classes.clone()), map.attributes.clone());
             let primary = self.columns_of(entity, map.key_leaves.iter().copied());
             let version = self.columns_of(entity, map.version).pop();
             let indicators = self.columns_of(entity, map.indicators.iter().copied());
@@ -15,11 +16,16 @@ impl Builder {
             (table.keys[PRIMARY], table.version, table.indicators) = (primary, version, indicators);
 
             self.declare_on_fields(entity, &members);
-            for (lists, unique) in [(descriptor.uniques, true), (descriptor.indexes, false)] {
-                for names in lists {
-                    let named =
-                        names.iter().filter_map(|name| members.iter().find(|member| member.descriptor.name == *name));
-                    self.declare(entity, named.flat_map(|member| member.leaves.clone()), unique);
+            for class in classes {
+                let lists = class.uniques.iter().map(|names| (names, true));
+                for (names, unique) in lists.chain(class.indexes.iter().map(|names| (names, false))) {
+                    let named = names.iter().map(|name| Owner::of(class).position(name));
+                    match named.collect::<Result<Vec<usize>, String>>() {
+                        Ok(named) => {
+                            self.declare(entity, named.into_iter().flat_map(|at| members[at].leaves.clone()), unique)
+                        }
+                        Err(problem) => self.problems.push(problem),
+                    }
                 }
             }
             self.always_fetch_keys(entity);
@@ -81,11 +87,19 @@ impl Builder {
             let foreign_key = &mut schema.foreign_keys[id];
             let (table, target) = (&schema.tables[foreign_key.table], &schema.tables[foreign_key.target]);
             let arrange = |key: &Vec<usize>| -> Option<Vec<usize>> {
-                let place = |&column: &usize| names.iter().position(|name| *name == target.columns[column].name);
+                let place = |&column: &usize| {
+                    let own = self.renamed.get(&(foreign_key.target, column)).unwrap_or(&target.columns[column].name);
+                    names.iter().position(|name| name == own)
+                };
                 let columns = key.iter().map(|column| place(column).map(|index| foreign_key.columns[index]));
                 columns.collect::<Option<Vec<usize>>>().filter(|columns| columns.len() == names.len())
             };
-            match target.keys.iter().enumerate().find_map(|(key, columns)| Some((key, arrange(columns)?))) {
+            // Siblings may each have a unique column of the same name.
+            let is_own = |&column: &usize| {
+                self.mapping.targets[id].inherits(self.claims.get(&(foreign_key.target, column)).copied())
+            };
+            let found = target.keys.iter().enumerate().filter_map(|(key, columns)| Some((key, arrange(columns)?)));
+            match found.min_by_key(|(key, _)| !target.keys[*key].iter().all(is_own)) {
                 Some(found) => (foreign_key.key, foreign_key.columns) = found,
                 None => self.problems.push(format!(
                     "`{}` references `{}` of `{}`, which is not unique. Mark it `unique`, or list it in `unique(…)`.",

@@ -17,7 +17,13 @@ impl Names {
     }
 
     pub(super) fn derived(self, name: &str) -> String {
-        self.given(&self.descriptor.naming.map_or_else(|| name.to_owned(), |naming| naming.apply(name)))
+        self.given(
+            &self
+                .descriptor
+                .ancestry()
+                .find_map(|class| class.naming)
+                .map_or_else(|| name.to_owned(), |naming| naming.apply(name)),
+        )
     }
 
     pub(super) fn either(self, given: Option<&str>, derived: &str) -> String {
@@ -27,6 +33,10 @@ impl Names {
     /// The struct's name in snake case.
     pub(super) fn stem(self) -> String {
         self.descriptor.name.to_snake_case()
+    }
+
+    pub(super) fn schema(self) -> Option<String> {
+        self.descriptor.ancestry().find_map(|class| class.schema).map(str::to_owned)
     }
 
     pub(super) fn table(self) -> String {

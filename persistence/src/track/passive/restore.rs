@@ -10,7 +10,7 @@ use serde_json::Value as Json;
 use super::save::Saver;
 use super::{POLICIES, Passivated, digest};
 use crate::error::{AttributeConflict, Conflict, Error, Result};
-use crate::model::{Content, Datum, EntityId, Leaf, PRIMARY, RawRef, TableId};
+use crate::model::{Content, Datum, Descriptor, EntityId, Leaf, PRIMARY, RawRef, TableId};
 use crate::track::{Arrival, Removal, Slot, Tracker};
 use crate::value::{Key, SqlType, Value};
 
@@ -40,9 +40,9 @@ fn members(json: &Json) -> impl Iterator<Item = (&String, &Json)> {
 }
 
 impl Tracker {
-    fn entity_in(&self, entry: &Json) -> Result<EntityId> {
+    fn entity_in(&self, entry: &Json) -> Result<(EntityId, &'static Descriptor)> {
         let name = entry["entity"].as_str().unwrap_or_default();
-        self.mapping.entity_named(name).ok_or_else(|| incompatible(format!("there is no entity `{name}`")))
+        self.mapping.class_named(name).ok_or_else(|| incompatible(format!("there is no entity `{name}`")))
     }
 
     fn key_in(&self, json: &Json, table: TableId, key: usize) -> Result<Key> {
@@ -60,11 +60,12 @@ impl Tracker {
         for entry in
             list(&state.0["entities"]).iter().filter(|entry| !entry["key"].is_null() && entry["unread"] != true)
         {
-            let entity = self.entity_in(entry)?;
+            let (entity, class) = self.entity_in(entry)?;
             let (map, (keys, lazies)) = (&self.mapping.entities[entity], wanted.entry(entity).or_default());
             keys.push(self.key_in(&entry["key"], entity, PRIMARY)?);
             let named = |&leaf: &usize| {
                 map.leaves[leaf].lazy.is_some()
+                    && class.inherits(map.leaves[leaf].subclass)
                     && ["read", "digests"].iter().any(|part| entry[part].get(&map.leaves[leaf].name).is_some())
             };
             lazies.extend(
@@ -101,7 +102,7 @@ impl Restorer<'_> {
 
     /// Finds or makes the entity of an entry.
     fn place(&mut self, entry: &Json) -> Result<()> {
-        let entity = self.tracker.entity_in(entry)?;
+        let (entity, class) = self.tracker.entity_in(entry)?;
         let key = Some(&entry["key"])
             .filter(|key| !key.is_null())
             .map(|key| self.tracker.key_in(key, entity, PRIMARY))
@@ -110,19 +111,22 @@ impl Restorer<'_> {
             tracker.lookup(entity, 0, key, true).filter(|&slot| tracker.envelope(slot).stored)
         };
         let slot = match key.as_ref().and_then(|key| stored(self.tracker, key)) {
+            Some(slot) if !self.tracker.is_a(slot, class) => {
+                return Err(incompatible(format!("it takes {} for a {}", self.tracker.describe(slot), class.name)));
+            }
             Some(slot) => slot,
             None if entry["unread"] == true => {
                 let key = key.ok_or_else(|| incompatible("a removal has no key"))?;
                 self.tracker.admit(crate::track::Envelope {
                     key: Some(key),
                     stored: true,
-                    ..crate::track::Envelope::stub(entity)
+                    ..crate::track::Envelope::stub(entity, class)
                 })
             }
             None => {
                 let (mapping, mut values) =
-                    (self.tracker.mapping.clone(), self.leaves(entity, &entry["read"], false, true)?);
-                values.extend(self.leaves(entity, &entry["ours"], true, true)?.into_iter().filter(|_| key.is_none()));
+                    (self.tracker.mapping.clone(), self.leaves(class, &entry["read"], false, true)?);
+                values.extend(self.leaves(class, &entry["ours"], true, true)?.into_iter().filter(|_| key.is_none()));
                 let (map, primary) = (&mapping.entities[entity], mapping.schema.tables[entity].primary_key());
                 for (&leaf, key) in map.key_leaves.iter().flat_map(|leaf| Some(leaf).zip(key.as_ref())) {
                     let part =
@@ -140,9 +144,9 @@ impl Restorer<'_> {
                         },
                     ));
                 }
-                let object = mapping.instantiate(entity, &values).map_err(incompatible)?;
+                let object = mapping.instantiate(class, &values).map_err(incompatible)?;
                 let Some(key) = key else {
-                    self.slots.push(self.tracker.add(map.descriptor, object));
+                    self.slots.push(self.tracker.add(class, object));
                     return Ok(());
                 };
                 let slot =
@@ -156,15 +160,16 @@ impl Restorer<'_> {
     }
 
     /// The leaves that an object names, in ascending order. A name that the model lacks matters only if it is an `edit`.
-    fn leaves(&self, entity: EntityId, json: &Json, edit: bool, only_values: bool) -> Result<Vec<(usize, Datum)>> {
+    fn leaves(&self, class: &Descriptor, json: &Json, edit: bool, only_values: bool) -> Result<Vec<(usize, Datum)>> {
+        let entity = self.tracker.mapping.entity_of(class)?;
         let map = &self.tracker.mapping.entities[entity];
         let mut leaves = Vec::new();
         for (name, value) in members(json) {
-            match map.leaves.iter().position(|leaf| leaf.name == *name) {
+            match map.leaf_named(class, name) {
                 Some(leaf) if only_values && !matches!(map.leaves[leaf].content, Content::Column(_)) => {}
                 Some(leaf) => leaves.push((leaf, self.datum(entity, &map.leaves[leaf], value)?)),
                 None if edit => {
-                    return Err(incompatible(format!("it edits `{}.{name}`, which does not exist", map.name())));
+                    return Err(incompatible(format!("it edits `{}.{name}`, which does not exist", class.name)));
                 }
                 None => {}
             }
@@ -192,7 +197,7 @@ impl Restorer<'_> {
                         stored: true,
                         ..RawRef::to_key(self.tracker.key_in(key, target, via)?)
                     },
-                    Some(("at", place)) if self.tracker.envelope(self.at(place)?).entity() == target => {
+                    Some(("at", place)) if self.tracker.is_a(self.at(place)?, mapping.targets[id]) => {
                         RawRef::to_handle(self.tracker.handle(self.at(place)?))
                     }
                     _ => return Err(misfit()),
@@ -229,9 +234,9 @@ impl Restorer<'_> {
         self.tracker.settle();
         let fresh: Vec<Vec<Datum>> = self.slots.iter().map(|&slot| self.tracker.data(slot)).collect();
         for (entry, slot) in self.entries.iter().zip(self.slots.clone()) {
-            let entity = self.tracker.envelope(slot).entity();
+            let class = self.tracker.class(slot);
             let (read, ours) =
-                (self.leaves(entity, &entry["read"], false, false)?, self.leaves(entity, &entry["ours"], true, false)?);
+                (self.leaves(class, &entry["read"], false, false)?, self.leaves(class, &entry["ours"], true, false)?);
             if !self.tracker.envelope(slot).stub {
                 self.tracker.replace(slot, read).and_then(|()| self.tracker.edit(slot, ours)).map_err(incompatible)?;
             }
@@ -300,7 +305,7 @@ impl Restorer<'_> {
     fn unrecognized(&self, slot: Slot, digests: &Json, fresh: &[Datum]) -> Result<Vec<AttributeConflict>> {
         let (mut saver, mut changed) = (Saver { tracker: self.tracker, listed: indexmap::IndexSet::new() }, Vec::new());
         for (leaf, datum) in self.tracker.map(slot).leaves.iter().zip(fresh) {
-            if let Some(expected) = digests.get(&leaf.name)
+            if let Some(expected) = digests.get(&leaf.name).filter(|_| self.tracker.inherits(slot, leaf.subclass))
                 && digest(&saver.datum(self.tracker.envelope(slot).entity(), leaf, datum)?) != *expected
             {
                 let theirs = if let Datum::Value(value) = datum { value.clone() } else { Value::Null };

@@ -87,7 +87,7 @@ impl Saver<'_> {
             Consistency::Overlapping => !envelope.is_live(),
             _ => false,
         };
-        for (index, leaf) in map.leaves.iter().enumerate() {
+        for (index, leaf) in map.leaves.iter().enumerate().filter(|(_, leaf)| tracker.inherits(slot, leaf.subclass)) {
             let edited = !envelope.stored || sides.edited[index];
             if edited && !sides.ours[index].is_absent() {
                 ours.insert(leaf.name.clone(), self.datum(envelope.entity(), leaf, &sides.ours[index])?);
@@ -109,7 +109,7 @@ impl Saver<'_> {
             references.map(|&id| map.leaves[tracker.mapping.relation(id).leaf].name.as_str()).collect()
         };
         Ok(compact(json!({
-            "entity": map.name(),
+            "entity": tracker.class(slot).name,
             "key": envelope.key.as_ref().filter(|_| envelope.stored).map(|key| self.key(envelope.entity(), PRIMARY, key)),
             "removed": !envelope.is_live(),
             "unread": envelope.stub,

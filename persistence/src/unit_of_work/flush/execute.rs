@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use super::{Prepared, Session, keys, parking, values_of};
+use super::{Prepared, Session, keys, parking, siblings, values_of};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Table, TableId};
 use crate::plan::{Batch, Cell, Change, Kind, Stage};
@@ -48,7 +48,8 @@ struct Execution<'a> {
 pub(super) async fn run(session: &mut Session, prepared: &Prepared) -> Result<Written, Failure> {
     let (plan, engine) = (&prepared.plan, prepared.catalog.dialect.engine);
     let parked = parking::choose(session, prepared).await?;
-    let written = Written { keys: keys::reserve(session, prepared).await?, parked, ..Written::default() };
+    let mut written = Written { keys: keys::reserve(session, prepared).await?, parked, ..Written::default() };
+    siblings::reserve(session, prepared, &mut written.keys).await?;
     if plan.defers {
         session.control(engine.defer_checks()).await?;
     }
@@ -99,7 +100,7 @@ impl<'a> Execution<'a> {
     }
 
     fn change(&self, write: &Write<'_>, row: usize) -> &'a Change {
-        &self.prepared.set.changes[write.steps[row].change as usize]
+        &self.prepared.changes()[write.steps[row].change as usize]
     }
 
     async fn batch(&mut self, batch: &Batch) -> Result<(), Failure> {
@@ -113,7 +114,7 @@ impl<'a> Execution<'a> {
             let missed = (write.rows.len() as u64).saturating_sub(affected);
             if missed > 0 && write.is_strict() {
                 self.second_look(batch, &write, missed as usize).await?;
-            } else if batch.kind == Kind::Delete && self.prepared.is_entity(batch.table) {
+            } else if batch.kind == Kind::Delete && write.table.principal {
                 self.written.absent += missed;
             }
         }
@@ -194,10 +195,10 @@ impl<'a> Execution<'a> {
 
     async fn read_back(&mut self) -> Result<()> {
         for (table, (changes, columns)) in std::mem::take(&mut self.unread) {
-            let table = &self.prepared.catalog.schema.tables[table];
+            let table = &self.prepared.catalog.stored.tables[table];
             let keys = changes
                 .iter()
-                .map(|&change| self.written.key_of(table, &self.prepared.set.changes[change as usize]))
+                .map(|&change| self.written.key_of(table, &self.prepared.changes()[change as usize]))
                 .collect();
             for (position, values) in self.session.look_up(table, table.primary_key(), keys, &columns, false).await? {
                 self.supply(changes[position], &columns, values);
@@ -272,7 +273,7 @@ impl<'a> Execution<'a> {
 
     /// Says which rows an error of the database is about.
     fn blame(&self, error: Error, batch: &Batch, write: &Write<'_>) -> Error {
-        let first = self.change(write, 0).describe(&self.prepared.catalog.schema);
+        let first = self.change(write, 0).describe(&self.prepared.catalog.stored);
         let rows = if write.rows.len() == 1 {
             first
         } else {
@@ -291,13 +292,6 @@ impl<'a> Execution<'a> {
             )),
             _ => error,
         }
-    }
-}
-
-impl Prepared {
-    /// Entities have the first tables.
-    fn is_entity(&self, table: TableId) -> bool {
-        table < self.entities
     }
 }
 

@@ -24,7 +24,7 @@ struct Inserts {
 pub(super) async fn reserve(session: &mut Session, prepared: &Prepared) -> Result<HashMap<u32, Value>> {
     let mut keys = HashMap::default();
     for (id, inserts) in inserts(prepared).into_iter().filter(|(_, inserts)| !inserts.pending.is_empty()) {
-        let table = &prepared.catalog.schema.tables[id];
+        let table = &prepared.catalog.stored.tables[id];
         let Some(key) = table.generated_key() else { continue };
         if table.columns[key].ty == SqlType::Uuid {
             keys.extend(inserts.pending.iter().map(|&row| (row, Value::Uuid(new_uuid()))));
@@ -46,11 +46,11 @@ pub(super) async fn reserve(session: &mut Session, prepared: &Prepared) -> Resul
 fn inserts(prepared: &Prepared) -> BTreeMap<TableId, Inserts> {
     let mut tables: BTreeMap<TableId, Inserts> = BTreeMap::new();
     for batch in prepared.plan.batches.iter().filter(|batch| batch.kind == Kind::Insert) {
-        let Some(key) = prepared.catalog.schema.tables[batch.table].generated_key() else { continue };
+        let Some(key) = prepared.catalog.stored.tables[batch.table].generated_key() else { continue };
         let inserts = tables.entry(batch.table).or_default();
         let follows_generated = !inserts.pending.is_empty();
         for step in prepared.plan.steps(batch) {
-            match prepared.set.changes[step.change as usize].row()[key] {
+            match prepared.changes()[step.change as usize].row()[key] {
                 Cell::Pending { row, .. } => inserts.pending.push(row),
                 Cell::Value(Value::Int(given)) => {
                     inserts.largest_given = inserts.largest_given.max(Some(given));
@@ -86,12 +86,12 @@ async fn draw(session: &mut Session, engine: Engine, table: &Table, key: usize, 
 
 /// Version 7 rises with time, which keeps an index compact.
 #[cfg(feature = "uuid")]
-fn new_uuid() -> [u8; 16] {
+pub(super) fn new_uuid() -> [u8; 16] {
     uuid::Uuid::now_v7().into_bytes()
 }
 
 /// Version 4, for an application's own UUID type.
 #[cfg(not(feature = "uuid"))]
-fn new_uuid() -> [u8; 16] {
+pub(super) fn new_uuid() -> [u8; 16] {
     (fastrand::u128(..) & !(0xf << 76 | 0x3 << 62) | 0x4 << 76 | 0x2 << 62).to_be_bytes()
 }

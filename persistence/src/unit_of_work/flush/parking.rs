@@ -40,7 +40,7 @@ async fn free_values(
     index: usize,
     count: usize,
 ) -> Result<Vec<Value>> {
-    let schema = &prepared.catalog.schema;
+    let schema = &prepared.catalog.stored;
     let (table, column) = (&schema.tables[id], &schema.tables[id].columns[index]);
     // A temporary reference must not lead to a real row either, whose delete could cascade.
     let references = table.foreign_keys.iter().map(|&key| &schema.foreign_keys[key]).filter(|key| key.constrained);
@@ -52,8 +52,7 @@ async fn free_values(
     let folded = |value: &Value| value.as_ref().to_text().unwrap_or_default().trim_end().to_lowercase();
     let written = |&(table, column): &(TableId, usize)| {
         prepared
-            .set
-            .changes
+            .changes()
             .iter()
             .filter(move |change| change.table == table)
             .filter_map(move |change| change.new.as_ref()?[column].value())

@@ -12,7 +12,9 @@ use super::mentions::key_of;
 use crate::detached::{Item, Node};
 use crate::error::{AttributeConflict, Conflict, Error, ErrorKind, Result};
 use crate::graph::{Branch, Tree};
-use crate::model::{Content, Datum, ElementsMap, EntityId, ForeignKeyId, Leaf, Mapping, Member, RawRef, Role, TableId};
+use crate::model::{
+    Content, Datum, Descriptor, ElementsMap, EntityId, ForeignKeyId, Leaf, Mapping, Member, RawRef, Role, TableId,
+};
 use crate::track::{Collection, Removal, Slot, Tracker};
 use crate::unit_of_work::walk::{Walk, address};
 use crate::value::{Key, Value};
@@ -75,8 +77,8 @@ impl<'a> Merger<'a> {
         }
     }
 
-    pub(super) fn run(mut self, entity: EntityId, node: &Node, tree: &Tree) -> Result<Slot> {
-        let root = self.entity(entity, node, tree, Via::Root).and_then(|root| self.check().map(|()| root));
+    pub(super) fn run(mut self, class: &'static Descriptor, node: &Node, tree: &Tree) -> Result<Slot> {
+        let root = self.entity(class, node, tree, Via::Root).and_then(|root| self.check().map(|()| root));
         let root =
             root.inspect_err(|_| self.added.iter().for_each(|&slot| self.tracker.remove(slot, Removal::Asked)))?;
         for (child, leaf) in self.released {
@@ -89,8 +91,9 @@ impl<'a> Merger<'a> {
         Ok(root)
     }
 
-    fn entity(&mut self, entity: EntityId, node: &Node, tree: &Tree, via: Via) -> Result<Slot> {
-        let mapping = Arc::clone(&self.mapping);
+    fn entity(&mut self, declared: &'static Descriptor, node: &Node, tree: &Tree, via: Via) -> Result<Slot> {
+        let (mapping, class) = (Arc::clone(&self.mapping), node.class.unwrap_or(declared));
+        let entity = mapping.entity_of(class)?;
         let map = &mapping.entities[entity];
         let owner = if let Via::Collection(id, owner) = via {
             Some((id, self.tracker.envelope(owner).key.clone()))
@@ -115,9 +118,26 @@ impl<'a> Merger<'a> {
             )?;
         }
 
+        let class = match find(self).map(|slot| (slot, self.tracker.class(slot))) {
+            Some((_, stored)) if stored.is_a(class) => stored,
+            Some((slot, _)) => {
+                let entity = self.tracker.describe(slot);
+                return Err(Error::invalid_input(format!(
+                    "The merge takes {entity} for a {}, and cannot change its class.",
+                    class.name
+                )));
+            }
+            None if class.heritage.is_abstract => {
+                return Err(Error::invalid_input(format!(
+                    "`{}` is abstract. Name a subclass in the new object's `$class`.",
+                    class.name
+                )));
+            }
+            None => class,
+        };
         let mut leaves = Leaves::new();
         self.attributes(
-            &map.attributes,
+            (&map.attributes, Some(class)),
             node,
             tree,
             Holder { table: entity, leaves: &map.leaves, slot: find(self), whole: false },
@@ -126,7 +146,7 @@ impl<'a> Merger<'a> {
         // A cycle of new entities has made this one by now.
         let slot = match find(self) {
             Some(slot) => slot,
-            None => self.add(entity, node, &mut leaves, via)?,
+            None => self.add(class, node, &mut leaves, via)?,
         };
         leaves.into_iter().try_for_each(|(leaf, datum)| self.assign(slot, leaf, datum))?;
         if let Some(version) = version {
@@ -136,7 +156,7 @@ impl<'a> Merger<'a> {
         }
         for (index, member) in map.attributes.iter().enumerate() {
             if let (Some(collection), Some(branch), Some(item)) =
-                (Collection::of(&member.role), tree.get(index), node.get(index))
+                (Collection::of(&member.role), tree.get_for(index, Some(class)), node.get(index))
             {
                 self.collection(slot, (member, collection), branch, item, node.partial.contains(&index))?;
             }
@@ -164,7 +184,8 @@ impl<'a> Merger<'a> {
         }
     }
 
-    fn add(&mut self, entity: EntityId, node: &Node, leaves: &mut Leaves, via: Via) -> Result<Slot> {
+    fn add(&mut self, class: &'static Descriptor, node: &Node, leaves: &mut Leaves, via: Via) -> Result<Slot> {
+        let entity = self.mapping.entity_of(class)?;
         let (map, generated) =
             (&self.mapping.entities[entity], self.mapping.schema.tables[entity].generated_key().is_some());
         if let Via::Collection(id, owner) = via {
@@ -179,7 +200,7 @@ impl<'a> Merger<'a> {
                 map.leaves[leaf].name
             )));
         }
-        let slot = self.tracker.add(map.descriptor, self.mapping.instantiate(entity, &Vec::from_iter(leaves.clone()))?);
+        let slot = self.tracker.add(class, self.mapping.instantiate(class, &Vec::from_iter(leaves.clone()))?);
         self.tracker.settle();
         self.added.insert(slot);
         self.labels.extend(node.label.map(|label| ((entity, label), slot)));
@@ -188,14 +209,14 @@ impl<'a> Merger<'a> {
 
     fn attributes(
         &mut self,
-        members: &[Member],
+        (members, class): (&[Member], Option<&Descriptor>),
         node: &Node,
         tree: &Tree,
         holder: Holder<'_>,
         out: &mut Leaves,
     ) -> Result<()> {
         for (index, member) in members.iter().enumerate() {
-            let (branch, attribute) = (tree.get(index), member.descriptor);
+            let (branch, attribute) = (tree.get_for(index, class), member.descriptor);
             // A key finds its row, and is written only to a new one.
             let counts = if attribute.id { holder.slot.is_none() } else { branch.is_some() || holder.whole };
             let maintained = attribute.version || attribute.read_only || attribute.computed.is_some();
@@ -206,7 +227,7 @@ impl<'a> Merger<'a> {
                 );
                 self.item(member, item, trees, Holder { whole: holder.whole || attribute.id, ..holder }, out)?;
             } else if let (Some(branch), Some(target), Some(node)) =
-                (branch, self.mapping.target(&member.role), node.get(index).and_then(Item::node))
+                (branch, member.target, node.get(index).and_then(Item::node))
                 && attribute.id
             {
                 self.entity(target, node, &branch.inner, Via::Pointer)?;
@@ -240,7 +261,7 @@ impl<'a> Merger<'a> {
                         .filter(|&leaf| holder.leaves[leaf].group.as_ref() == Some(&member.leaves));
                     out.extend(own.map(|leaf| (leaf, mapping.blank(holder.table, &holder.leaves[leaf]))));
                 }
-                self.attributes(members, node, tree, holder, out)?;
+                self.attributes((members, None), node, tree, holder, out)?;
             }
             (Role::Embedded { members, .. }, _) if !holder.whole && !tree.is_empty() && !covers(tree, members) => {
                 let holds = |&slot: &Slot| member.leaves.clone().any(|leaf| !self.tracker.leaf(slot, leaf).is_null());
@@ -253,7 +274,7 @@ impl<'a> Merger<'a> {
                 }
             }
             (&Role::Reference(id), Item::Object(node)) => {
-                let target = self.entity(mapping.schema.foreign_keys[id].target, node, tree, Via::Pointer)?;
+                let target = self.entity(mapping.targets[id], node, tree, Via::Pointer)?;
                 out.insert(member.leaves.start, Datum::Reference(RawRef::to_handle(self.tracker.handle(target))));
             }
             _ => out.extend(member.leaves.clone().map(|leaf| (leaf, Datum::NULL))),
@@ -326,7 +347,7 @@ impl<'a> Merger<'a> {
         item: &Item,
         partial: bool,
     ) -> Result<()> {
-        let Some(target) = self.mapping.target(&member.role) else { return Ok(()) };
+        let Some(target) = member.target else { return Ok(()) };
         let via = if let Collection::Inverse(id) = collection { Via::Collection(id, owner) } else { Via::Pointer };
         let listed = item
             .entries()

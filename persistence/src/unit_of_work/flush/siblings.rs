@@ -1,0 +1,124 @@
+//! Keeps the keys of a table-per-class hierarchy unique across its tables, which no constraint can do.
+//!
+//! Integer keys come from a counter of one row. It is moved past the largest stored key each time, so rows that were
+//! written by other means are passed over, and its lock makes the commits that add to the hierarchy take turns.
+
+use foldhash::HashMap;
+
+use super::keys::new_uuid;
+use super::{Prepared, Session};
+use crate::error::{Error, ErrorKind, Result};
+use crate::model::{EntityId, Spread, Table, TableId};
+use crate::plan::{Cell, Change, Kind};
+use crate::sql::probe;
+use crate::value::{ColumnType, Key, SqlType, Value};
+
+/// Adds the keys of the new rows to `keys`, and refuses a given key that another class has.
+pub(super) async fn reserve(session: &mut Session, prepared: &Prepared, keys: &mut HashMap<u32, Value>) -> Result<()> {
+    for (entity, map) in prepared.mapping.entities.iter().enumerate() {
+        let Some(spread) = map.spread.as_ref().filter(|_| prepared.catalog.stored.tables[entity].placeholder) else {
+            continue;
+        };
+        let tables = spread.parts.iter().filter(|part| part.exact).map(|part| part.table).collect();
+        let hierarchy = Hierarchy { prepared, entity, spread, tables };
+        hierarchy.generate(session, keys).await?;
+        hierarchy.check_given(session).await?;
+    }
+    Ok(())
+}
+
+struct Hierarchy<'a> {
+    prepared: &'a Prepared,
+    entity: EntityId,
+    spread: &'a Spread,
+    tables: Vec<TableId>,
+}
+
+impl Hierarchy<'_> {
+    fn table(&self, table: TableId) -> &Table {
+        &self.prepared.catalog.stored.tables[table]
+    }
+
+    fn changes(&self, kind: Kind) -> impl Iterator<Item = &Change> {
+        self.prepared
+            .changes()
+            .iter()
+            .filter(move |change| change.kind() == kind && self.tables.contains(&change.table))
+    }
+
+    fn key(&self, change: &Change) -> Option<Vec<Value>> {
+        self.table(change.table).primary_key().iter().map(|&column| change.row()[column].value().cloned()).collect()
+    }
+
+    async fn generate(&self, session: &mut Session, keys: &mut HashMap<u32, Value>) -> Result<()> {
+        let (whole, engine) = (&self.prepared.catalog.schema.tables[self.entity], self.prepared.catalog.dialect.engine);
+        let Some(column) = whole.generated_key().map(|key| &whole.columns[key]) else { return Ok(()) };
+        let (mut pending, mut given) = (Vec::new(), None);
+        for change in self.changes(Kind::Insert) {
+            match change.row()[self.table(change.table).primary_key()[0]] {
+                Cell::Pending { row, .. } => pending.push(row),
+                Cell::Value(Value::Int(key)) => given = given.max(Some(key)),
+                _ => {}
+            }
+        }
+        let Some(counter) = self.spread.counter.filter(|_| !pending.is_empty() || given.is_some()) else {
+            if column.ty != SqlType::Uuid && !pending.is_empty() {
+                let message = format!(
+                    "A table-per-class hierarchy generates integers and UUIDs only. Assign the keys of {}.",
+                    whole.label
+                );
+                return Err(Error::new(ErrorKind::Unsupported, message));
+            }
+            keys.extend(pending.into_iter().map(|row| (row, Value::Uuid(new_uuid()))));
+            return Ok(());
+        };
+        if self.prepared.catalog.missing.contains(&counter) {
+            let (name, label) = (&self.table(counter).name, &whole.label);
+            let message =
+                format!("The table `{name}`, which counts the keys of {label}, is missing. `create_schema` adds it.");
+            return if pending.is_empty() { Ok(()) } else { Err(Error::new(ErrorKind::Database, message)) };
+        }
+        let tables: Vec<&Table> = self.tables.iter().map(|&table| self.table(table)).collect();
+        let (_, stored) =
+            session.collect(probe::largest_keys(engine, &tables), |row| Option::<i64>::from_value(row.get(0)?)).await?;
+        let (floor, count) = (stored.into_iter().chain([given]).flatten().fold(0, i64::max), pending.len() as i64);
+        floor
+            .checked_add(count)
+            .ok_or_else(|| Error::invalid_value(format!("{} has run out of keys.", whole.label)))?;
+        let [advance, read] = probe::advance_counter(engine, self.table(counter), floor, count);
+        session.execute(advance).await?;
+        if count > 0 {
+            let last = session.collect(read, |row| i64::from_value(row.get(0)?)).await?.1.pop().unwrap_or_default();
+            for (row, key) in pending.into_iter().zip(last - count + 1..) {
+                let key = column.read(Value::Int(key).as_ref());
+                keys.insert(row, key.map_err(|error| error.context(format!("A new key of {}", whole.label)))?);
+            }
+        }
+        Ok(())
+    }
+
+    async fn check_given(&self, session: &mut Session) -> Result<()> {
+        let named = |change: &Change| Some((self.key(change)?, change.table));
+        let freed: HashMap<Vec<Value>, TableId> = self.changes(Kind::Delete).filter_map(named).collect();
+        let given: Vec<(Vec<Value>, TableId)> = self.changes(Kind::Insert).filter_map(named).collect();
+        let taken = |(key, own): &(Vec<Value>, TableId), other: TableId| {
+            let (key, label, other) = (Key::new(key.clone()), &self.table(*own).label, &self.table(other).name);
+            let message = format!(
+                "Cannot insert {label} {key}: `{other}` has that key, and keys are unique across a hierarchy. Give it another."
+            );
+            Err(Error::new(ErrorKind::UniqueViolation, message))
+        };
+        let mut claimed = HashMap::default();
+        for row in &given {
+            claimed.insert(&row.0, row.1).filter(|&other| other != row.1).map_or(Ok(()), |other| taken(row, other))?;
+        }
+        for &id in &self.tables {
+            let others: Vec<_> = given.iter().filter(|(key, own)| *own != id && freed.get(key) != Some(&id)).collect();
+            let (table, keys) = (self.table(id), others.iter().map(|(key, _)| key.clone()).collect());
+            if let Some((position, _)) = session.look_up(table, table.primary_key(), keys, &[], true).await?.first() {
+                return taken(others[*position], id);
+            }
+        }
+        Ok(())
+    }
+}
