@@ -6,7 +6,8 @@ use crate::model::Table;
 use crate::value::{Storage, Value};
 
 impl Sql {
-    /// Joins a list of values for `columns` with the rows of `table`, as `t`, that the engine holds equal to them.
+    /// Joins a list of values for `columns` with the rows of `table` that the engine holds equal to them. `source`
+    /// names the table, and gives it the `alias`.
     pub(super) fn join_list(
         &mut self,
         (table, source): (&Table, Self),
@@ -20,12 +21,7 @@ impl Sql {
             Engine::Sqlite => " CROSS JOIN ",
             Engine::MySql | Engine::MariaDb => " STRAIGHT_JOIN ",
         };
-        self.rows(List::of(&storages, rows.into_iter()))
-            .push(join)
-            .absorb(source)
-            .push(" AS ")
-            .push(alias)
-            .push(" ON ");
+        self.rows(List::of(&storages, rows.into_iter())).push(join).absorb(source).push(" ON ");
         for (index, (&column, storage)) in columns.iter().zip(storages).enumerate() {
             self.separate(index, " AND ").column(alias, table, column).push(" = ").cell(index, storage);
             // SQLite's unique index may have a collation that its column lacks.
@@ -48,7 +44,7 @@ pub(crate) fn lookup(
 ) -> Statement {
     let mut sql = Sql::new(engine);
     sql.push("SELECT v.n").push(if wanted.is_empty() { "" } else { ", " }).outputs("t", table, wanted);
-    sql.push(" FROM ").join_list((table, Sql::new(engine).table(table).clone()), "t", columns, rows);
+    sql.push(" FROM ").join_list((table, Sql::new(engine).table(table).push(" AS t").clone()), "t", columns, rows);
     sql.push(match engine {
         Engine::Postgres if lock => " ORDER BY v.n FOR UPDATE OF t",
         Engine::MySql | Engine::MariaDb if lock => " FOR UPDATE",

@@ -219,9 +219,10 @@ impl Scope<'_> {
         let (table, columns) = via.columns(context, self.entity);
         let alias = if matches!(via, Via::Link(..)) { "l" } else { self.alias.as_str() };
         let (described, rows) = (&schema.tables[table], keys.iter().map(Key::values).collect());
-        let source = if table == self.entity { self.relation() } else { context.source(table, None) };
+        let mut source = if table == self.entity { self.relation() } else { context.source(table, None) };
+        source.push(" AS ").push(alias);
         if via.echo(context, self.entity).is_some() {
-            sql.push(", ").outputs(alias, described, columns).push(" FROM ").absorb(source).push(" AS ").push(alias);
+            sql.push(", ").outputs(alias, described, columns).push(" FROM ").absorb(source);
             let mut condition = self.sql();
             among(&mut condition, &self.columns(alias, table, columns), rows);
             filter.insert(0, condition);

@@ -125,8 +125,10 @@ impl Branch<'_> {
             let table = &self.context.stored.tables[part.table];
             sql.separate(index, " LEFT JOIN ");
             if let Some((keys, lock)) = candidates {
+                // MySQL would rather scan a small table, and so lock all of it.
+                let alias = if sql.engine.is_mysql() { " AS t FORCE INDEX (PRIMARY)" } else { " AS t" };
                 let (source, rows) =
-                    (Sql::new(sql.engine).table(table).clone(), keys.iter().map(Key::values).collect());
+                    (Sql::new(sql.engine).table(table).push(alias).clone(), keys.iter().map(Key::values).collect());
                 sql.push("(SELECT t.* FROM ").join_list((table, source), "t", table.primary_key(), rows);
                 // MySQL keeps the lock of a subquery only if it does not merge that into the query around it.
                 sql.push(if sql.engine == Engine::Postgres { "" } else { " LIMIT 9223372036854775807" })

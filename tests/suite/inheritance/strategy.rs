@@ -73,7 +73,10 @@ async fn associations_are_polymorphic(t: TestDb) {
     let favourite = uow.load(keeper, Keeper::FAVOURITE).await.unwrap().unwrap();
     let tom = uow.downcast::<Cat>(favourite).unwrap();
     let (dogs, users) = (uow.load(keeper, Keeper::DOGS).await.unwrap(), uow.load(toy, Toy::USERS).await.unwrap());
-    assert_eq!((names(&uow, &dogs), names(&uow, &users)), (vec!["Rex".into(), "Bit".into()], vec!["Tom".into(), "Bit".into()]));
+    assert_eq!(
+        (names(&uow, &dogs), names(&uow, &users)),
+        (vec!["Rex".into(), "Bit".into()], vec!["Tom".into(), "Bit".into()])
+    );
     assert_eq!(uow.related(keeper, Keeper::ANIMALS).unwrap().len(), 3);
     assert_eq!(uow.related(tom, Cat::PREY).unwrap(), Some(dogs[1].upcast()));
     uow.load(dogs[1], Animal::TAGS).await.unwrap();
@@ -217,7 +220,10 @@ async fn generated_keys_are_unique_across_classes(t: TestDb) {
     uow.add(cat(animal(0, "First", 1)));
     uow.commit().await.unwrap();
     if STRATEGY == "table_per_class" {
-        t.execute("INSERT INTO dog (id, version, name, weight, colour) VALUES (2, 0, 'Stray', 1, ''), (3, 0, 'Stray', 1, '')").await;
+        t.execute(
+            "INSERT INTO dog (id, version, name, weight, colour) VALUES (2, 0, 'Stray', 1, ''), (3, 0, 'Stray', 1, '')",
+        )
+        .await;
     }
     let before = db.query::<Animal>().count().await.unwrap();
     let writers = (0..4).map(|writer| {
@@ -225,7 +231,11 @@ async fn generated_keys_are_unique_across_classes(t: TestDb) {
         tokio::spawn(async move {
             for _ in 0..10 {
                 let mut uow = db.unit_of_work();
-                if writer % 2 == 0 { _ = uow.add(cat(Animal::default())) } else { _ = uow.add(dog(Animal::default())) }
+                if writer % 2 == 0 {
+                    _ = uow.add(cat(Animal::default()))
+                } else {
+                    _ = uow.add(dog(Animal::default()))
+                }
                 uow.commit().await.unwrap();
             }
         })
@@ -276,7 +286,8 @@ async fn mistakes_are_named(t: TestDb) {
 async fn a_lock_holds_the_rows_of_every_class(t: TestDb) {
     let db = zoo(&t).await;
     let (mut holder, mut other) = (db.unit_of_work(), db.unit_of_work());
-    let held = holder.query::<Animal>().filter(Animal::ID.le(2)).order_by(Animal::ID.asc()).limit(2).lock(Lock::EXCLUSIVE);
+    let held =
+        holder.query::<Animal>().filter(Animal::ID.le(2)).order_by(Animal::ID.asc()).limit(2).lock(Lock::EXCLUSIVE);
     assert_eq!(held.all().await.unwrap().len(), 2);
     for id in [1, 2] {
         assert_eq!(other.find::<Animal>(id).lock(Lock::SHARED.nowait()).await.unwrap_err().kind(), ErrorKind::Timeout);

@@ -26,19 +26,21 @@ pub(super) async fn choose(session: &mut Session, prepared: &Prepared) -> Result
     let mut columns: BTreeMap<(TableId, usize), Vec<usize>> = BTreeMap::new();
     parked.iter().enumerate().for_each(|(number, &column)| columns.entry(column).or_default().push(number));
     let mut values = vec![Value::Null; parked.len()];
+    let mut chosen: Vec<((TableId, usize), Value)> = Vec::new();
     for ((table, column), numbers) in columns {
-        let free = free_values(session, prepared, table, column, numbers.len()).await?;
+        let free = free_values(session, prepared, (table, column), numbers.len(), &mut chosen).await?;
         numbers.into_iter().zip(free).for_each(|(number, value)| values[number] = value);
     }
     Ok(values)
 }
 
+/// `chosen` has the temporary values of other columns, each under its own column and those that it references.
 async fn free_values(
     session: &mut Session,
     prepared: &Prepared,
-    id: TableId,
-    index: usize,
+    (id, index): (TableId, usize),
     count: usize,
+    chosen: &mut Vec<((TableId, usize), Value)>,
 ) -> Result<Vec<Value>> {
     let schema = &prepared.catalog.stored;
     let (table, column) = (&schema.tables[id], &schema.tables[id].columns[index]);
@@ -58,6 +60,7 @@ async fn free_values(
             .filter_map(move |change| change.new.as_ref()?[column].value())
     };
     let mut used: HashSet<String> = homes.iter().flat_map(written).map(folded).collect();
+    used.extend(chosen.iter().filter(|(home, _)| homes.contains(home)).map(|(_, value)| folded(value)));
     let (offset, mut free, mut next) = (fastrand::u32(..), Vec::new(), 0);
     for look in 0..LOOKS {
         let end = next + count + SPARE * 8_usize.pow(look);
@@ -71,6 +74,8 @@ async fn free_values(
         }
         free.extend(candidates.into_iter().flatten());
         if free.len() >= count {
+            free.truncate(count);
+            chosen.extend(homes.iter().flat_map(|&home| free.iter().map(move |value: &Value| (home, value.clone()))));
             return Ok(free);
         }
         next = end;
