@@ -22,11 +22,15 @@ use state::State;
 on_every_engine!(
     cases_that_once_failed_commit,
     a_valid_end_state_commits,
+    a_valid_end_state_of_hierarchies_commits,
     a_corrupt_end_state_writes_nothing_and_commits_once_corrected
 );
 
 /// Creating tables is the slow part, so cases share a schema.
 const CASES_PER_SCHEMA: u64 = 10;
+
+/// The cases from this number on have hierarchies.
+const HIERARCHIES: u64 = 1_000_000_000;
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
@@ -34,6 +38,10 @@ fn setting(name: &str, default: u64) -> u64 {
 
 async fn a_valid_end_state_commits(t: TestDb) {
     run_cases(&t, numbered(400), false).await;
+}
+
+async fn a_valid_end_state_of_hierarchies_commits(t: TestDb) {
+    run_cases(&t, numbered(300).into_iter().map(|case| HIERARCHIES + case).collect(), false).await;
 }
 
 async fn a_corrupt_end_state_writes_nothing_and_commits_once_corrected(t: TestDb) {
@@ -52,7 +60,9 @@ async fn run_cases(t: &TestDb, cases: Vec<u64>, corrupt: bool) {
     let count = cases.len();
     let mut refused = 0;
     for group in cases.chunk_by(|one, next| one / CASES_PER_SCHEMA == next / CASES_PER_SCHEMA) {
-        let schema = Schema::generate(&mut Rng::with_seed(group[0] / CASES_PER_SCHEMA));
+        let mut rng = Rng::with_seed(group[0] / CASES_PER_SCHEMA);
+        let schema = Schema::generate(&mut rng);
+        let schema = if group[0] < HIERARCHIES { schema } else { schema.with_hierarchies(&mut rng) };
         TestDb::with(t.engine, async |t| {
             let db = t.connect(dynamic::model(&schema)).await;
             db.create_schema().await.unwrap();

@@ -173,7 +173,8 @@ impl dyn Object {
     }
 
     pub(crate) fn assign_attribute(&mut self, attribute: usize, reader: &mut super::Reader<'_>) -> crate::Result<()> {
-        match attribute.checked_sub(self.offset()) {
+        let offset = if self.parent().is_some() { self.offset() } else { 0 };
+        match attribute.checked_sub(offset) {
             Some(own) => self.assign(own, reader),
             None => self.parent_mut().map_or(Ok(()), |parent| parent.assign_attribute(attribute, reader)),
         }

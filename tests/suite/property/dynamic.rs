@@ -4,7 +4,7 @@ use std::any::TypeId;
 use std::cell::RefCell;
 
 use envelope_orm::__private::{
-    AttributeDescriptor, Datum, Descriptor, Field, Heritage, Object, Reader, Shape, blank, kind,
+    AttributeDescriptor, Datum, Descriptor, Field, Heritage, Object, Reader, Shape, Subclass, blank, inventory, kind,
 };
 use envelope_orm::{Argument, KeyType, Result, Value};
 
@@ -18,7 +18,60 @@ pub const NAME: usize = 2;
 pub const REFERENCES: usize = 4;
 
 thread_local! {
-    static DESCRIPTORS: RefCell<Vec<&'static Descriptor>> = const { RefCell::new(Vec::new()) };
+    /// For each table its entity, and if that is in a hierarchy, the root above it and the class below it.
+    static DESCRIPTORS: RefCell<Vec<Vec<&'static Descriptor>>> = const { RefCell::new(Vec::new()) };
+}
+
+const ROOT: usize = 1;
+const BELOW: usize = 2;
+
+/// Gives the other classes of a hierarchy their identities. All its structs are `Dynamic`.
+struct Class<const N: usize, const LEVEL: usize>;
+
+#[entity]
+struct Unused {
+    #[id]
+    id: i64,
+}
+
+fn class<const N: usize, const LEVEL: usize>() -> &'static Descriptor {
+    DESCRIPTORS.with_borrow(|tables| tables.get(N)?.get(LEVEL).copied()).unwrap_or_else(Unused::descriptor)
+}
+
+macro_rules! subclasses {
+    ($($table:literal)*) => {$(
+        inventory::submit!(Subclass(class::<$table, 0>));
+        inventory::submit!(Subclass(class::<$table, BELOW>));
+    )*};
+}
+
+subclasses!(0 1 2 3);
+
+/// Stands for the class below `Dynamic<N>` in a model.
+struct Below<const N: usize>;
+
+impl<const N: usize> Entity for Below<N> {
+    type Key = AnyKey;
+
+    fn descriptor() -> &'static Descriptor {
+        class::<N, BELOW>()
+    }
+
+    fn read(_: &mut Reader<'_>) -> Result<Self> {
+        Ok(Self)
+    }
+}
+
+impl<const N: usize> Object for Below<N> {
+    fn class(&self) -> Option<&'static Descriptor> {
+        None
+    }
+
+    fn write(&self, _: usize, _: &mut Vec<Datum>) {}
+
+    fn assign(&mut self, _: usize, _: &mut Reader<'_>) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// A row of table `N`.
@@ -59,7 +112,7 @@ impl<const N: usize> Entity for Dynamic<N> {
     type Key = AnyKey;
 
     fn descriptor() -> &'static Descriptor {
-        DESCRIPTORS.with_borrow(|descriptors| descriptors[N])
+        class::<N, 0>()
     }
 
     fn read(reader: &mut Reader<'_>) -> Result<Self> {
@@ -69,22 +122,65 @@ impl<const N: usize> Entity for Dynamic<N> {
 
 impl<const N: usize> Object for Dynamic<N> {
     fn class(&self) -> Option<&'static Descriptor> {
-        Some(Self::descriptor())
+        let odd = matches!(self.0[UID], Datum::Value(Value::Int(uid)) if uid % 2 == 1);
+        Some(if odd && Self::descriptor().heritage.parent.is_some() { class::<N, BELOW>() } else { Self::descriptor() })
     }
 
     fn write(&self, attribute: usize, out: &mut Vec<Datum>) {
-        out.extend(self.0.get(attribute).cloned());
+        out.extend(self.0.get(self.position(attribute)).cloned());
     }
 
     fn assign(&mut self, attribute: usize, reader: &mut Reader<'_>) -> Result<()> {
-        self.0[attribute] = reader.datum()?.unwrap();
+        let position = self.position(attribute);
+        self.0[position] = reader.datum()?.unwrap();
         Ok(())
     }
 }
 
 impl<const N: usize> Dynamic<N> {
-    fn boxed(reader: &mut Reader<'_>) -> Result<Box<dyn Object>> {
-        Ok(Box::new(Self::read(reader)?))
+    /// In a hierarchy, the `KEYS` parts of the key belong to the root, and so come before the references.
+    fn boxed<const KEYS: usize>(reader: &mut Reader<'_>) -> Result<Box<dyn Object>> {
+        let mut entity = Self::read(reader)?;
+        entity.0[REFERENCES..].rotate_left(KEYS);
+        Ok(Box::new(entity))
+    }
+
+    fn position(&self, attribute: usize) -> usize {
+        let keys = Self::descriptor().heritage.parent.map_or(0, |root| root().declared.len() - REFERENCES);
+        match attribute {
+            _ if attribute < REFERENCES || attribute >= self.0.len() => attribute,
+            _ if attribute < REFERENCES + keys => self.0.len() - keys + attribute - REFERENCES,
+            _ => attribute - keys,
+        }
+    }
+
+    fn classes(schema: &Schema) -> Vec<Descriptor> {
+        let (whole, keys) = (|| describe(schema, N), schema.key_columns(N).len());
+        let Some(strategy) = schema.0[N].strategy else { return vec![whole()] };
+        let (shared, own): (Vec<_>, Vec<_>) =
+            whole().declared.iter().enumerate().partition(|(at, attribute)| *at < REFERENCES || attribute.id);
+        let class = |letter: &str, declared: Vec<(usize, &AttributeDescriptor)>, heritage| Descriptor {
+            name: format!("{letter}{N}").leak(),
+            declared: declared.into_iter().map(|(_, attribute)| *attribute).collect::<Vec<_>>().leak(),
+            heritage,
+            read: if keys == 1 { Self::boxed::<1> } else { Self::boxed::<2> },
+            ..whole()
+        };
+        let below = |parent| Heritage { parent: Some(parent), ..Heritage::default() };
+        let root = Heritage { strategy: Some(strategy), is_abstract: true, ..Heritage::default() };
+        vec![
+            class("M", own, below(self::class::<N, ROOT>)),
+            Descriptor { type_id: TypeId::of::<Class<N, ROOT>>(), uniques: &[], ..class("T", shared, root) },
+            Descriptor {
+                type_id: TypeId::of::<Class<N, BELOW>>(),
+                uniques: &[],
+                ..class("U", Vec::new(), below(self::class::<N, 0>))
+            },
+        ]
+    }
+
+    fn join(model: Model, schema: &Schema) -> Model {
+        if schema.0[N].strategy.is_some() { model.with::<Below<N>>() } else { model.with::<Self>() }
     }
 }
 
@@ -103,8 +199,9 @@ fn named(stem: &str, columns: &[&str]) -> &'static [&'static str] {
 }
 
 pub fn model(schema: &Schema) -> Model {
-    DESCRIPTORS.set((0..schema.0.len()).map(|table| &*Box::leak(Box::new(describe(schema, table)))).collect());
-    (0..schema.0.len()).fold(Model::new(), |model, table| with_entity!(table, T => model.with::<T>()))
+    let classes = |table| with_entity!(table, T => T::classes(schema)).leak().iter().collect();
+    DESCRIPTORS.set((0..schema.0.len()).map(classes).collect());
+    (0..schema.0.len()).fold(Model::new(), |model, table| with_entity!(table, T => T::join(model, schema)))
 }
 
 fn describe(schema: &Schema, index: usize) -> Descriptor {
@@ -148,7 +245,7 @@ fn describe(schema: &Schema, index: usize) -> Descriptor {
         target_columns: named("b", schema.key_columns(target)),
         ..field("links", with_entity!(target, T => <Many<T> as Field<kind::Many>>::shape))
     }));
-    let (type_id, read) = with_entity!(index, T => (TypeId::of::<T>(), T::boxed as fn(&mut Reader<'_>) -> _));
+    let (type_id, read) = with_entity!(index, T => (TypeId::of::<T>(), T::boxed::<0> as fn(&mut Reader<'_>) -> _));
     let uniques: &[&[&str]] = match (table.unique_pair, table.references.is_empty()) {
         (false, _) => &[],
         (true, true) => &[&["code", "name"]],

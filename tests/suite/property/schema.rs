@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use envelope_orm::__private::OnDelete;
+use envelope_orm::__private::{OnDelete, Strategy};
 use fastrand::Rng;
 
 pub const MOST_TABLES: usize = 4;
@@ -41,6 +41,9 @@ pub struct Table {
     pub references: Vec<Reference>,
     /// The other end of its many-to-many.
     pub link: Option<usize>,
+    /// With one, it is three classes: an abstract root, a subclass with the references, and below that the class of the
+    /// rows with an odd `uid`.
+    pub strategy: Option<Strategy>,
 }
 
 pub struct Schema(pub Vec<Table>);
@@ -64,6 +67,7 @@ impl Schema {
             unique_name: rng.u8(..3) == 0,
             unique_pair: rng.u8(..4) == 0,
             references: Vec::new(),
+            strategy: None,
             link: (rng.u8(..4) == 0).then(|| rng.usize(..count)),
         };
         let mut tables: Vec<Table> = (0..count).map(table).collect();
@@ -89,6 +93,25 @@ impl Schema {
             }
         }
         Self(tables)
+    }
+
+    pub fn with_hierarchies(mut self, rng: &mut Rng) -> Self {
+        for table in &mut self.0 {
+            let strategies = [Strategy::TablePerClass, Strategy::SingleTable, Strategy::Joined];
+            table.strategy = rng.choice(strategies).filter(|_| rng.u8(..4) > 0);
+            table.unique_pair &= table.strategy != Some(Strategy::Joined) || table.references.is_empty();
+        }
+        self
+    }
+
+    /// All rows of a table or a hierarchy, in SQL.
+    pub fn relation(&self, table: usize) -> String {
+        let key = self.key_columns(table).join(", ");
+        match self.0[table].strategy {
+            Some(Strategy::TablePerClass) => format!("(SELECT * FROM m{table} UNION ALL SELECT * FROM u{table})"),
+            Some(Strategy::Joined) => format!("(SELECT * FROM t{table} JOIN m{table} USING ({key}))"),
+            _ => format!("t{table}"),
+        }
     }
 
     pub fn key_columns(&self, table: usize) -> &'static [&'static str] {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
+use envelope_orm::__private::Strategy;
 use envelope_orm::Value;
 use fastrand::Rng;
 
@@ -144,8 +145,9 @@ impl State {
         let uid = |target: usize, columns: &[&str], stem: &str| {
             let equal: Vec<String> = columns.iter().map(|column| format!("p.{column} = c.{stem}_{column}")).collect();
             format!(
-                "CASE WHEN c.{stem}_{} IS NOT NULL THEN coalesce((SELECT uid FROM t{target} p WHERE {}), -1) END",
+                "CASE WHEN c.{stem}_{} IS NOT NULL THEN coalesce((SELECT uid FROM {} p WHERE {}), -1) END",
                 columns[0],
+                schema.relation(target),
                 equal.join(" AND ")
             )
         };
@@ -157,8 +159,9 @@ impl State {
                 .enumerate()
                 .map(|(at, reference)| uid(reference.target, schema.referenced(reference), &format!("r{at}")));
             selects.push(format!(
-                "SELECT {} FROM t{index} c",
-                ["uid, code, name".to_owned()].into_iter().chain(references).collect::<Vec<_>>().join(", ")
+                "SELECT {} FROM {} c",
+                ["uid, code, name".to_owned()].into_iter().chain(references).collect::<Vec<_>>().join(", "),
+                schema.relation(index)
             ));
             selects.extend(table.link.map(|target| {
                 format!(
@@ -189,15 +192,33 @@ impl State {
                         Some(target) => key(reference.target, target),
                         None => vec![Value::Null; schema.referenced(reference).len()],
                     });
-                text(
-                    [Value::Int(uid), row.code_value(), row.name_value(), Value::Int(0)]
-                        .into_iter()
-                        .chain(references)
-                        .chain(key(index, uid))
-                        .collect(),
-                )
+                let (key, references): (_, Vec<Value>) = (key(index, uid), references.collect());
+                let own = vec![Value::Int(uid), row.code_value(), row.name_value(), Value::Int(0)];
+                let (odd, class) =
+                    (uid % 2 == 1, vec![Value::Text(format!("{}{index}", ["M", "U"][uid as usize % 2]))]);
+                let parts = match table.strategy {
+                    None => vec![("t", [own, references, key].concat())],
+                    Some(Strategy::SingleTable) => vec![("t", [own, key, references, class].concat())],
+                    Some(Strategy::TablePerClass) => {
+                        vec![(if odd { "u" } else { "m" }, [own, key, references].concat())]
+                    }
+                    Some(Strategy::Joined) => {
+                        let above =
+                            [("t", [own, key.clone(), class].concat()), ("m", [key.clone(), references].concat())];
+                        above.into_iter().chain(odd.then_some(("u", key))).collect()
+                    }
+                };
+                parts.into_iter().map(|(name, values)| (name, text(values)))
             };
-            tables.push((format!("t{index}"), rows.iter().map(row).collect()));
+            let names: &[&str] = match table.strategy {
+                Some(Strategy::TablePerClass) => &["m", "u"],
+                Some(Strategy::Joined) => &["t", "m", "u"],
+                _ => &["t"],
+            };
+            for name in names {
+                let own = rows.iter().flat_map(row).filter(|(part, _)| part == name);
+                tables.push((format!("{name}{index}"), own.map(|(_, values)| values).collect()));
+            }
             if let Some(target) = table.link {
                 let pairs = rows.iter().flat_map(|(&uid, row)| row.links.iter().map(move |&other| (uid, other)));
                 tables.push((
@@ -219,7 +240,10 @@ impl State {
                 parts.iter().enumerate().map(|(at, part)| format!("w{at} AS ({part})")).collect::<Vec<_>>().join(", ")
             )
         };
-        let generated = schema.0.iter().enumerate().filter(|(_, table)| table.key == KeyKind::Generated);
+        let generated =
+            schema.0.iter().enumerate().filter(|(_, table)| {
+                table.key == KeyKind::Generated && table.strategy != Some(Strategy::TablePerClass)
+            });
         let restarts: String =
             generated.map(|(index, _)| format!("; SELECT setval('t{index}_id_seq', max(id)) FROM t{index}")).collect();
         t.execute(&match t.engine {
