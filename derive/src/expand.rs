@@ -22,7 +22,7 @@ pub(crate) fn entity(entity: &Struct) -> TokenStream {
         _ => quote!((#(#parts),*)),
     };
     let (heritage, methods) = (class::descriptor(&entity.class), class::object_methods(entity));
-    let implementations = class::implementations(entity);
+    let (implementations, inherited) = (class::implementations(entity), class::inherited_constants(entity));
     let (table, schema) = (optional(entity.table.as_ref()), optional(entity.schema.as_ref()));
     let naming = optional(entity.naming.map(|naming| {
         let variant = Ident::new(naming.variant, Span::call_site());
@@ -46,6 +46,7 @@ pub(crate) fn entity(entity: &Struct) -> TokenStream {
     quote! {
         #constants
         #implementations
+        #inherited
         #(const _: () = { #graph_checks };)*
 
         impl ::envelope_orm::Entity for #ident {

@@ -18,6 +18,7 @@ use naming::Naming;
 /// An entity or an embeddable.
 pub(crate) struct Struct {
     pub(crate) ident: Ident,
+    pub(crate) visibility: syn::Visibility,
     pub(crate) fields: Vec<Field>,
     /// The fields marked `#[column(skip)]`.
     pub(crate) skipped: Vec<syn::Field>,
@@ -113,6 +114,7 @@ impl Struct {
         let (ident, uniques, indexes) = (item.ident.clone(), Vec::new(), Vec::new());
         Ok(Self {
             ident,
+            visibility: item.vis.clone(),
             fields,
             skipped,
             table: None,

@@ -77,6 +77,7 @@ pub use error::{AttributeConflict, Conflict, Error, ErrorKind, Result};
 pub use graph::{Graph, KeySubgraph, Subgraph};
 pub use model::{
     Association, Attribute, Consistency, Embeddable, Entity, Handle, Is, Lazy, Loadable, Many, Model, Naming, One, Ref,
+    Related,
 };
 pub use query::{
     Comparable, Cursor, Expr, Filter, FromRow, Lock, Nested, Numeric, Operand, Order, Page, Parameter, Projection,

@@ -24,7 +24,7 @@ use heck::{ToKebabCase, ToLowerCamelCase, ToShoutySnakeCase, ToSnakeCase, ToUppe
 pub use association::{Association, Loadable, Many, One};
 pub use attribute::Attribute;
 pub(crate) use attribute::Path;
-pub use class::{Heritage, Is, Strategy, Subclass};
+pub use class::{Below, Extensible, Heritage, Is, Related, Strategy, Subclass};
 pub use descriptor::{
     AttributeDescriptor, Collection, Consistency, Descriptor, Embeddable, EmbeddableDescriptor, Entity, Object,
     OnDelete, Shape,

@@ -1,8 +1,8 @@
 //! What generated code calls. None of it is part of the public API.
 
 pub use crate::model::{
-    AttributeDescriptor, Datum, Descriptor, EmbeddableDescriptor, Field, Heritage, Object, OnDelete, Reader, Shape,
-    Strategy, Subclass, kind,
+    AttributeDescriptor, Below, Datum, Descriptor, EmbeddableDescriptor, Extensible, Field, Heritage, Object, OnDelete,
+    Reader, Shape, Strategy, Subclass, kind,
 };
 #[cfg(feature = "_planning-benchmark")]
 pub use crate::plan::scenarios::Scenario;

@@ -1,7 +1,7 @@
 //! The code that ties a subclass to its parent.
 
 use proc_macro2::{Span, TokenStream};
-use quote::quote;
+use quote::{format_ident, quote};
 use syn::Ident;
 
 use super::optional;
@@ -67,8 +67,32 @@ pub(super) fn implementations(entity: &Struct) -> Option<TokenStream> {
         #[diagnostic::do_not_recommend]
         impl<__Ancestor> ::envelope_orm::Is<__Ancestor> for #ident where #parent: ::envelope_orm::Is<__Ancestor> {}
 
+        #[diagnostic::do_not_recommend]
+        impl<__Ancestor> ::envelope_orm::__private::Below<__Ancestor> for #ident where #parent: ::envelope_orm::Is<__Ancestor> {}
+
         ::envelope_orm::__private::inventory::submit! {
             ::envelope_orm::__private::Subclass(<#ident as ::envelope_orm::Entity>::descriptor)
+        }
+    })
+}
+
+/// Lends a class's constants to its subclasses, as `Dog::NAME`, wherever the items of its module are in scope.
+pub(super) fn inherited_constants(entity: &Struct) -> Option<TokenStream> {
+    let (ident, class, visibility) = (&entity.ident, &entity.class, &entity.visibility);
+    let lender = format_ident!("__{}Constants", entity.name());
+    let constants = entity.fields.iter().map(|field| {
+        let (name, ty) = (Ident::new(&field.name().to_uppercase(), field.ident.span()), &field.ty);
+        quote!(const #name: ::envelope_orm::Attribute<Self, #ty> = #ident::#name.of::<Self>();)
+    });
+    (class.strategy.is_some() || class.parent.is_some() || class.mapped_superclass).then(|| {
+        quote! {
+            impl ::envelope_orm::__private::Extensible for #ident {}
+
+            #[doc(hidden)]
+            #[allow(dead_code, private_interfaces)]
+            #visibility trait #lender: ::envelope_orm::Is<#ident> + ::core::marker::Sized { #(#constants)* }
+
+            impl<__Sub: ::envelope_orm::Is<#ident>> #lender for __Sub {}
         }
     })
 }

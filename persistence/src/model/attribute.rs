@@ -64,8 +64,8 @@ impl<E, F> Attribute<E, F> {
     }
 
     /// The same attribute as one of a subclass, for the few places that do not take a parent's constant as it is.
-    pub fn of<Sub: Is<E>>(self) -> Attribute<Sub, F> {
-        Attribute::at(self.path())
+    pub const fn of<Sub: Is<E>>(self) -> Attribute<Sub, F> {
+        Attribute { path: self.path, subclass: self.subclass, types: PhantomData }
     }
 }
 

@@ -15,6 +15,34 @@ pub trait Is<Parent> {}
 #[diagnostic::do_not_recommend]
 impl<T> Is<T> for T {}
 
+/// A class that others can extend.
+#[doc(hidden)]
+pub trait Extensible {}
+
+/// `Self` is a subclass of `Parent`, and not that very type.
+#[doc(hidden)]
+pub trait Below<Parent> {}
+
+/// Two classes of which one [`Is`] the other. `How` only keeps the implementations apart, and is always inferred.
+#[diagnostic::on_unimplemented(message = "a filter on `{Self}` cannot be combined with one on `{Other}`")]
+pub trait Related<Other, How> {
+    /// The lower of the two.
+    type Narrower;
+}
+
+pub struct Upwards;
+pub struct Downwards;
+
+#[diagnostic::do_not_recommend]
+impl<T: Is<Parent>, Parent> Related<Parent, Upwards> for T {
+    type Narrower = T;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Extensible, Sub: Below<T>> Related<Sub, Downwards> for T {
+    type Narrower = Sub;
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[doc(hidden)]
 pub enum Strategy {

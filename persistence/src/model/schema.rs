@@ -30,6 +30,8 @@ pub(crate) struct Table {
     pub(crate) referenced_by: Vec<ForeignKeyId>,
     pub(crate) version: Option<usize>,
     pub(crate) indicators: Vec<usize>,
+    /// Without a version it guards a delete, which must not take a row of another class that has the key by now.
+    pub(crate) discriminator: Option<usize>,
     /// The catalog lists no check constraint or trigger that could object to a temporary value.
     pub(crate) unchecked: bool,
     /// It only keeps the place of a table-per-class hierarchy, whose keys are all reserved before the first write.
@@ -123,6 +125,13 @@ impl Column {
     pub(crate) fn last_version(&self) -> i64 {
         let limits = [63, 32, 31, 16, 15, 8, 7].map(|bits| (i64::MAX >> (63 - bits)).min(self.storage.largest));
         limits.into_iter().find(|&limit| self.read(ValueRef::Int(limit)).is_ok()).unwrap_or(self.storage.largest)
+    }
+
+    pub(crate) fn next_version(&self, read: Option<&Value>) -> Value {
+        let next = read.and_then(|read| i64::try_from(read.as_ref().to_integer()? + 1).ok());
+        Value::Int(
+            next.filter(|&next| next <= self.storage.largest && self.read(ValueRef::Int(next)).is_ok()).unwrap_or(1),
+        )
     }
 
     /// A stored value as its field would hold it.

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::ops::{BitAnd, BitOr, Not};
 
 use super::{Condition, Node, Sort};
-use crate::model::{Entity, Is};
+use crate::model::{Entity, Is, Related};
 
 /// A condition on the entity `E`, such as `Author::NAME.eq("Austen")`.
 ///
@@ -46,30 +46,30 @@ impl<E> Filter<E> {
 
     /// Holds if every one of `filters` does, and so if there are none.
     pub fn all(filters: impl IntoIterator<Item = Self>) -> Self {
-        filters.into_iter().fold(Self::new(Condition::TRUE), Self::and)
+        filters.into_iter().fold(Self::new(Condition::TRUE), BitAnd::bitand)
     }
 
     /// Holds if at least one of `filters` does.
     pub fn any(filters: impl IntoIterator<Item = Self>) -> Self {
-        filters.into_iter().fold(Self::new(Condition::Or(Vec::new())), Self::or)
+        filters.into_iter().fold(Self::new(Condition::Or(Vec::new())), BitOr::bitor)
     }
 
     /// Holds if both do.
     #[must_use]
-    pub fn and<P>(self, other: Filter<P>) -> Self
+    pub fn and<O, How>(self, other: Filter<O>) -> Filter<E::Narrower>
     where
-        E: Is<P>,
+        E: Related<O, How>,
     {
-        Self::new(self.condition.and(other.condition))
+        Filter::new(self.condition.and(other.condition))
     }
 
     /// Holds if either does.
     #[must_use]
-    pub fn or<P>(self, other: Filter<P>) -> Self
+    pub fn or<O, How>(self, other: Filter<O>) -> Filter<E::Narrower>
     where
-        E: Is<P>,
+        E: Related<O, How>,
     {
-        Self::new(self.condition.or(other.condition))
+        Filter::new(self.condition.or(other.condition))
     }
 
     /// Holds if this one is false.
@@ -91,7 +91,7 @@ impl<E: Is<P>, P> BitAnd<Filter<P>> for Filter<E> {
     type Output = Self;
 
     fn bitand(self, other: Filter<P>) -> Self {
-        self.and(other)
+        Self::new(self.condition.and(other.condition))
     }
 }
 
@@ -99,7 +99,7 @@ impl<E: Is<P>, P> BitOr<Filter<P>> for Filter<E> {
     type Output = Self;
 
     fn bitor(self, other: Filter<P>) -> Self {
-        self.or(other)
+        Self::new(self.condition.or(other.condition))
     }
 }
 

@@ -161,6 +161,7 @@ impl Shape {
                 self.guard.extend((0..old.len()).filter(|column| changed(column) || table.indicators.contains(column)))
             }
         }
+        self.guard.extend(table.discriminator.filter(|_| after.is_none() && table.version.is_none()));
         self.guard.retain(|&column| old[column].value().is_some());
     }
 }

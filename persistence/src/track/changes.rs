@@ -317,15 +317,7 @@ fn prepare_update(
         old[version] = new[version].clone();
     }
     if old != new || replaces || raises_version {
-        let next =
-            old[version].value().and_then(|version| version.as_ref().to_integer()).map_or(1, |version| version + 1);
-        let fits = |next: &Value| table.columns[version].read(next.as_ref()).is_ok();
-        let next = i64::try_from(next)
-            .ok()
-            .filter(|&next| next <= table.columns[version].storage.largest)
-            .map(Value::Int)
-            .filter(fits);
-        new[version] = Cell::Value(next.unwrap_or(Value::Int(1)));
+        new[version] = Cell::Value(table.columns[version].next_version(old[version].value()));
     }
     Ok(())
 }

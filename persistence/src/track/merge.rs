@@ -41,7 +41,14 @@ impl Tracker {
         self.reserve(arrivals.len());
         let mut slots = Vec::with_capacity(arrivals.len());
         for arrival in arrivals {
-            let slot = match self.holder(entity, &arrival)? {
+            let slot = match self.holder(entity, &arrival, conflicts)? {
+                Some(slot)
+                    if !self.envelope(slot).stub
+                        && arrival.object.class().is_some_and(|class| class != self.class(slot)) =>
+                {
+                    slots.push(slot);
+                    continue;
+                }
                 Some(slot) if !self.envelope(slot).stub => {
                     conflicts.extend(self.merge(slot, self.leaves_of(entity, arrival))?);
                     slots.push(slot);
@@ -68,8 +75,8 @@ impl Tracker {
         Ok(slots)
     }
 
-    /// The entity that stands for a row already.
-    fn holder(&mut self, entity: EntityId, arrival: &Arrival) -> Result<Option<Slot>> {
+    /// The entity that stands for a row already. One of another class was replaced, and stays only if that is a conflict.
+    fn holder(&mut self, entity: EntityId, arrival: &Arrival, conflicts: &mut Vec<Conflict>) -> Result<Option<Slot>> {
         let found = self.find_where(entity, &arrival.key, |envelope| envelope.stored);
         let Some((slot, class)) = found.and_then(|slot| Some((slot, arrival.object.class()?))) else {
             return Ok(found);
@@ -79,7 +86,12 @@ impl Tracker {
                 self.bury(slot);
                 Ok(None)
             }
-            (known, false) if known != class => Err(self.mapping.two_classes(entity, &arrival.key, [known, class])),
+            (known, false) if known != class && self.mapping.stored.tables[entity].placeholder => {
+                Err(self.mapping.two_classes(entity, &arrival.key, [known, class]))
+            }
+            (known, false) if known != class => {
+                Ok(self.vanished(slot).map(|conflict| conflicts.push(conflict)).and(found))
+            }
             _ => Ok(found),
         }
     }

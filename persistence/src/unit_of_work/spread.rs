@@ -102,12 +102,8 @@ impl UnitOfWork {
             known.iter().zip(cells.by_ref()).for_each(|(&column, cell)| old[column] = cell);
             let mut new = old.clone();
             set.iter().zip(cells).for_each(|(&column, cell)| new[column] = cell);
-            for &version in table.version.iter() {
-                let next = match old[version] {
-                    Cell::Value(Value::Int(read)) if read < table.columns[version].last_version() => read + 1,
-                    _ => 1,
-                };
-                new[version] = Cell::Value(Value::Int(next));
+            if let Some(version) = table.version {
+                new[version] = Cell::Value(table.columns[version].next_version(old[version].value()));
             }
             Change::new(entity, Some(old), Some(new))
         };

@@ -76,7 +76,9 @@ impl<T: Entity> Query<T, Untracked> {
         relay(async move {
             let (layout, has_elements) = unit.untracked_layout(&spec)?;
             if has_elements && !spec.hint.tree.is_empty() {
-                return Err(Error::invalid_operation("A stream loads no element collections. Read pages instead."));
+                return Err(Error::invalid_operation(
+                    "A stream loads no element collections, and no inherited `Lazy` field under `as`. Read pages instead.",
+                ));
             }
             let statement = unit.entity_statement(&layout, &spec.select).await?;
             let mistyped = || Error::invalid_operation("The row is not of the type that the query asked for.");

@@ -6,6 +6,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
+use indexmap::IndexMap;
 
 use super::UnitOfWork;
 use crate::error::Result;
@@ -69,6 +70,8 @@ struct Hop<'m, 'g> {
 #[derive(Default)]
 pub(super) struct Demand<'m, 'g> {
     leaves: Vec<usize>,
+    /// The lazy leaves that it names for only some of the classes that have them.
+    narrowed: IndexMap<usize, &'g [&'static Descriptor]>,
     hops: Vec<Hop<'m, 'g>>,
 }
 
@@ -114,7 +117,12 @@ impl<'m, 'g> Demand<'m, 'g> {
     fn add(&mut self, mapping: &'m Mapping, leaves: &[Leaf], hop: Hop<'m, 'g>, outer: Mode) {
         let member = hop.member;
         let is_lazy = |leaf: &Leaf| leaf.lazy.is_some_and(|lazy| std::ptr::eq(lazy, member.descriptor));
-        self.leaves.extend(member.leaves.clone().filter(|&leaf| hop.elements.is_none() && is_lazy(&leaves[leaf])));
+        for leaf in member.leaves.clone().filter(|&leaf| hop.elements.is_none() && is_lazy(&leaves[leaf])) {
+            match hop.classes.filter(|classes| leaves[leaf].subclass.is_none_or(|own| !classes.contains(&own))) {
+                Some(classes) => _ = self.narrowed.insert(leaf, classes),
+                None => self.leaves.push(leaf),
+            }
+        }
         match &member.role {
             Role::Value => {}
             Role::Embedded { members, .. } => {
@@ -138,8 +146,10 @@ impl<'m, 'g> Demand<'m, 'g> {
         map.lazy_groups(&self.leaves)
     }
 
+    /// Whether some leaves take statements of their own.
     pub(super) fn has_elements(&self, map: &EntityMap) -> bool {
-        self.leaves.iter().any(|&leaf| matches!(map.leaves[leaf].content, Content::Elements(_)))
+        !self.narrowed.is_empty()
+            || self.leaves.iter().any(|&leaf| matches!(map.leaves[leaf].content, Content::Elements(_)))
     }
 
     pub(super) fn names_association(&self) -> bool {
@@ -166,7 +176,7 @@ impl UnitOfWork {
             let demand = Demand::of(&mapping, entity, tree, mode);
             match mode {
                 Mode::Exact => slots.retain(|&slot| walk.visited.insert((address(tree), slot))),
-                _ if demand.leaves.is_empty() && demand.hops.is_empty() => continue,
+                _ if demand.leaves.is_empty() && !demand.goes_further(&mapping.entities[entity]) => continue,
                 Mode::Load if tree.is_empty() => slots.retain(|&slot| defaults.insert(slot)),
                 _ => {}
             }
@@ -184,16 +194,22 @@ impl UnitOfWork {
                 self.session.share_snapshot();
             }
             self.load_lazies(entity, &slots, &demand.leaves, walk.afresh && !tree.is_empty()).await?;
+            for (&leaf, classes) in &demand.narrowed {
+                self.load_lazies(entity, &self.of_classes(&slots, Some(classes)), &[leaf], walk.afresh).await?;
+            }
             for (hop, target, next) in next {
-                let has_it = |&slot: &Slot| {
-                    hop.classes.iter().all(|classes| classes.iter().any(|class| self.tracker.is_a(slot, class)))
-                };
-                let owners: Vec<Slot> = slots.iter().copied().filter(has_it).collect();
+                let owners = self.of_classes(&slots, hop.classes);
                 let slots = self.hop(&owners, hop, (target, &next.columns(&mapping.entities[target])), walk).await?;
                 open.push_back(Visit { entity: target, slots, tree: hop.tree, mode: hop.mode });
             }
         }
         Ok(())
+    }
+
+    fn of_classes(&self, slots: &[Slot], classes: Option<&[&Descriptor]>) -> Vec<Slot> {
+        let is_among =
+            |&slot: &Slot| classes.is_none_or(|classes| classes.iter().any(|class| self.tracker.is_a(slot, class)));
+        slots.iter().copied().filter(is_among).collect()
     }
 
     async fn hop(

@@ -8,6 +8,8 @@ on_every_engine!(
     a_mapped_superclass_and_a_secondary_table_make_one_entity,
     an_eager_attribute_of_a_subclass_is_in_the_default_graph,
     a_hierarchy_needs_a_strategy,
+    a_row_that_changed_its_class_is_another_entity,
+    sibling_keys_are_compared_as_the_engine_does,
 );
 
 #[entity(inheritance = single_table, discriminator_column = "kind", discriminator_value = 1)]
@@ -140,4 +142,40 @@ struct Fancy {
 
 async fn a_hierarchy_needs_a_strategy(t: TestDb) {
     assert_fails(Database::connect(&t.url, model![Fancy]).await, ErrorKind::InvalidModel, &["`Fancy` extends `Plain`"]);
+}
+
+async fn a_row_that_changed_its_class_is_another_entity(t: TestDb) {
+    let db = t.create_with(model![CardPayment], "INSERT INTO payment VALUES (1, 42, 2), (2, 42, 2)").await;
+    let (mut remover, mut reader) = (db.unit_of_work(), db.unit_of_work());
+    let (removed, read) = (found::<Payment>(&mut remover, 1).await, found::<Payment>(&mut reader, 1).await);
+    let deleted = found::<Payment>(&mut reader, 2).await;
+    t.execute("UPDATE payment SET kind = 1, digits = NULL; DELETE FROM payment WHERE id = 2").await;
+    remover.remove(removed);
+    assert_fails(remover.commit().await, ErrorKind::Conflict, &["CardPayment 1"]);
+
+    reader.remove(deleted);
+    assert_eq!(reader.commit().await.unwrap().deleted, 0);
+    let fresh = reader.query::<Payment>().one().await.unwrap();
+    assert!(reader.get(read).is_none() && reader.class_name(fresh) == Some("Payment"));
+}
+
+#[entity(inheritance = table_per_class)]
+struct Code {
+    #[id]
+    id: String,
+}
+
+#[entity]
+struct Coupon {
+    #[extends]
+    code: Code,
+}
+
+async fn sibling_keys_are_compared_as_the_engine_does(t: TestDb) {
+    let text = t.caseless_text().await;
+    t.execute(&format!("CREATE TABLE code (id {text} PRIMARY KEY); CREATE TABLE coupon (id {text} PRIMARY KEY)")).await;
+    let mut uow = t.connect(model![Coupon]).await.unit_of_work();
+    uow.add(Code { id: "X".into() });
+    uow.add(Coupon { code: Code { id: "x".into() } });
+    assert_fails(uow.commit().await, ErrorKind::UniqueViolation, &["unique across a hierarchy"]);
 }

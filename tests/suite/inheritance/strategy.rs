@@ -50,6 +50,12 @@ async fn queries_treat_the_hierarchy_as_one_table(t: TestDb) {
     let dogs = dogs.order_by(Animal::NAME.asc()).all().await.unwrap();
     assert_eq!(names(&uow, &dogs), ["Bit", "Rex"]);
 
+    let mixed = Animal::WEIGHT
+        .gt(1)
+        .and(Dog::COLOUR.eq("brown"))
+        .and(Puppy::NAME.eq("Bit") & Puppy::WEIGHT.lt(Puppy::VERSION.plus(5)));
+    assert_eq!(db.query::<Puppy>().filter(mixed).count().await.unwrap(), 1);
+
     let count = async |filter: Filter<Animal>| db.query::<Animal>().filter(filter).count().await.unwrap();
     assert_eq!(count(Filter::is::<Dog>()).await, 2);
     assert_eq!(count(!Filter::<Animal>::is::<Puppy>()).await, 2);
@@ -128,6 +134,10 @@ async fn graphs_name_the_attributes_of_subclasses(t: TestDb) {
         assert_eq!(uow.related(all[2], Animal::TOYS).unwrap().len(), 1);
         assert_fails(uow.related(all[1], Animal::TOYS), ErrorKind::NotLoaded, &["Cat 2"]);
     }
+    let mut uow = db.unit_of_work();
+    let dogs =
+        uow.query::<Dog>().order_by(Dog::ID.asc()).fetch_graph(graph!(Dog { as Puppy { story } })).all().await.unwrap();
+    assert_eq!(dogs.into_iter().map(|dog| uow[dog].story.is_loaded()).collect::<Vec<_>>(), [false, true]);
 }
 
 async fn copies_and_merges_keep_the_class(t: TestDb) {

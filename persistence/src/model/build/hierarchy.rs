@@ -110,7 +110,9 @@ impl Builder {
             let longest = texts.iter().map(|(_, text)| text.len() as u32).fold(64, u32::max);
             columns.push(Column { length: (ty == SqlType::Text).then_some(longest), ..Column::new(name, ty) });
             let values = texts.into_iter().map(|(class, _)| class).zip(values).collect();
-            self.mapping.entities[entity].discriminator = Some(Discriminator { column: columns.len() - 1, values });
+            let column = columns.len() - 1;
+            self.mapping.schema.tables[entity].discriminator = Some(column);
+            self.mapping.entities[entity].discriminator = Some(Discriminator { column, values });
         }
     }
 }

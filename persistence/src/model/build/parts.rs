@@ -145,6 +145,7 @@ impl Builder {
             indexes: within(&whole.indexes),
             version: whole.version.and_then(|version| part.position(version)),
             indicators: whole.indicators.iter().filter_map(|&column| part.position(column)).collect(),
+            discriminator: whole.discriminator.and_then(|column| part.position(column)),
             principal,
             ..Table::default()
         };

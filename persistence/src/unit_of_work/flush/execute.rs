@@ -60,6 +60,7 @@ pub(super) async fn run(session: &mut Session, prepared: &Prepared) -> Result<Wr
             _ => execution.knot(batches).await?,
         }
     }
+    siblings::check(execution.session, prepared).await?;
     execution.read_back().await?;
     Ok(execution.written)
 }
@@ -112,7 +113,9 @@ impl<'a> Execution<'a> {
         for write in writes {
             let affected = self.write(batch, &write).await.map_err(|error| self.blame(error, batch, &write))?;
             let missed = (write.rows.len() as u64).saturating_sub(affected);
-            if missed > 0 && write.is_strict() {
+            // Where only its class guards a delete, a row that is gone is no conflict.
+            let by_class = batch.kind == Kind::Delete && write.guard == write.table.discriminator.as_slice();
+            if missed > 0 && write.is_strict() && !(by_class && self.current(&write, &[]).await?.is_empty()) {
                 self.second_look(batch, &write, missed as usize).await?;
             } else if batch.kind == Kind::Delete && write.table.principal {
                 self.written.absent += missed;

@@ -13,18 +13,32 @@ use crate::plan::{Cell, Change, Kind};
 use crate::sql::probe;
 use crate::value::{ColumnType, Key, SqlType, Value};
 
-/// Adds the keys of the new rows to `keys`, and refuses a given key that another class has.
+/// Adds the keys of the new rows to `keys`.
 pub(super) async fn reserve(session: &mut Session, prepared: &Prepared, keys: &mut HashMap<u32, Value>) -> Result<()> {
-    for (entity, map) in prepared.mapping.entities.iter().enumerate() {
-        let Some(spread) = map.spread.as_ref().filter(|_| prepared.catalog.stored.tables[entity].placeholder) else {
-            continue;
-        };
-        let tables = spread.parts.iter().filter(|part| part.exact).map(|part| part.table).collect();
-        let hierarchy = Hierarchy { prepared, entity, spread, tables };
+    for hierarchy in hierarchies(prepared) {
         hierarchy.generate(session, keys).await?;
+    }
+    Ok(())
+}
+
+/// Refuses a given key that another class has. It runs after the writes, so the engine says which keys are equal.
+pub(super) async fn check(session: &mut Session, prepared: &Prepared) -> Result<()> {
+    for hierarchy in hierarchies(prepared) {
         hierarchy.check_given(session).await?;
     }
     Ok(())
+}
+
+fn hierarchies(prepared: &Prepared) -> Vec<Hierarchy<'_>> {
+    let hierarchy = |entity: EntityId| {
+        let spread = prepared.mapping.entities[entity]
+            .spread
+            .as_ref()
+            .filter(|_| prepared.catalog.stored.tables[entity].placeholder)?;
+        let tables = spread.parts.iter().filter(|part| part.exact).map(|part| part.table).collect();
+        Some(Hierarchy { prepared, entity, spread, tables })
+    };
+    (0..prepared.mapping.entities.len()).filter_map(hierarchy).collect()
 }
 
 struct Hierarchy<'a> {
@@ -39,11 +53,11 @@ impl Hierarchy<'_> {
         &self.prepared.catalog.stored.tables[table]
     }
 
-    fn changes(&self, kind: Kind) -> impl Iterator<Item = &Change> {
+    fn inserts(&self) -> impl Iterator<Item = &Change> {
         self.prepared
             .changes()
             .iter()
-            .filter(move |change| change.kind() == kind && self.tables.contains(&change.table))
+            .filter(|change| change.kind() == Kind::Insert && self.tables.contains(&change.table))
     }
 
     fn key(&self, change: &Change) -> Option<Vec<Value>> {
@@ -54,7 +68,7 @@ impl Hierarchy<'_> {
         let (whole, engine) = (&self.prepared.catalog.schema.tables[self.entity], self.prepared.catalog.dialect.engine);
         let Some(column) = whole.generated_key().map(|key| &whole.columns[key]) else { return Ok(()) };
         let (mut pending, mut given) = (Vec::new(), None);
-        for change in self.changes(Kind::Insert) {
+        for change in self.inserts() {
             match change.row()[self.table(change.table).primary_key()[0]] {
                 Cell::Pending { row, .. } => pending.push(row),
                 Cell::Value(Value::Int(key)) => given = given.max(Some(key)),
@@ -98,25 +112,18 @@ impl Hierarchy<'_> {
     }
 
     async fn check_given(&self, session: &mut Session) -> Result<()> {
-        let named = |change: &Change| Some((self.key(change)?, change.table));
-        let freed: HashMap<Vec<Value>, TableId> = self.changes(Kind::Delete).filter_map(named).collect();
-        let given: Vec<(Vec<Value>, TableId)> = self.changes(Kind::Insert).filter_map(named).collect();
-        let taken = |(key, own): &(Vec<Value>, TableId), other: TableId| {
-            let (key, label, other) = (Key::new(key.clone()), &self.table(*own).label, &self.table(other).name);
-            let message = format!(
-                "Cannot insert {label} {key}: `{other}` has that key, and keys are unique across a hierarchy. Give it another."
-            );
-            Err(Error::new(ErrorKind::UniqueViolation, message))
-        };
-        let mut claimed = HashMap::default();
-        for row in &given {
-            claimed.insert(&row.0, row.1).filter(|&other| other != row.1).map_or(Ok(()), |other| taken(row, other))?;
-        }
+        let given: Vec<(Vec<Value>, TableId)> =
+            self.inserts().filter_map(|change| Some((self.key(change)?, change.table))).collect();
         for &id in &self.tables {
-            let others: Vec<_> = given.iter().filter(|(key, own)| *own != id && freed.get(key) != Some(&id)).collect();
+            let others: Vec<_> = given.iter().filter(|(_, own)| *own != id).collect();
             let (table, keys) = (self.table(id), others.iter().map(|(key, _)| key.clone()).collect());
-            if let Some((position, _)) = session.look_up(table, table.primary_key(), keys, &[], true).await?.first() {
-                return taken(others[*position], id);
+            if let Some(&(position, _)) = session.look_up(table, table.primary_key(), keys, &[], true).await?.first() {
+                let (key, label, other) =
+                    (Key::new(others[position].0.clone()), &self.table(others[position].1).label, &table.name);
+                let message = format!(
+                    "Cannot insert {label} {key}: `{other}` has that key, and keys are unique across a hierarchy. Give it another."
+                );
+                return Err(Error::new(ErrorKind::UniqueViolation, message));
             }
         }
         Ok(())
