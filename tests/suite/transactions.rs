@@ -128,9 +128,11 @@ async fn dropping_a_unit_of_work_rolls_back(t: TestDb) {
 
 async fn a_commit_dropped_at_any_await_is_whole_or_absent(t: TestDb) {
     let db = library::empty(&t).await;
-    let (mut finished, mut round) = (0, 0);
-    while finished < 3 {
-        round += 1;
+    let (mut finished, mut round, mut allowed) = (0, 0, 0);
+    // How often a commit waits depends on how fast the server answers, so each sweep goes on until one finishes.
+    while finished < 3 || round - finished < 6 {
+        (round, allowed) = (round + 1, allowed + 1);
+        assert!(round < 500, "the commits never waited");
         let mut uow = db.unit_of_work();
         let author = uow.add(new!(Author { name: round.to_string() }));
         uow.add(new!(Book { title: round.to_string(), author: author }));
@@ -138,11 +140,13 @@ async fn a_commit_dropped_at_any_await_is_whole_or_absent(t: TestDb) {
         let cut_short = std::future::poll_fn(|context| {
             polls += 1;
             match commit.as_mut().poll(context) {
-                Poll::Pending if polls < round => Poll::Pending,
+                Poll::Pending if polls < allowed => Poll::Pending,
                 outcome => Poll::Ready(outcome.map(Result::unwrap).is_pending()),
             }
         });
-        finished += usize::from(!cut_short.await);
+        if !cut_short.await {
+            (finished, allowed) = (finished + 1, 0);
+        }
         drop(commit);
 
         if let Err(error) = uow.commit().await {
@@ -157,7 +161,6 @@ async fn a_commit_dropped_at_any_await_is_whole_or_absent(t: TestDb) {
         }
         assert_eq!((t.count("author").await, t.count("book").await), (round, round));
     }
-    assert!(round > 4, "only {round} awaits were tried");
 }
 
 async fn a_lost_answer_to_commit_is_an_unknown_outcome(t: TestDb) {

@@ -23,15 +23,7 @@ pub(super) enum Verdict {
 type Candidate = (usize, Remedy);
 
 pub(super) fn break_cycles(problem: Problem<'_>, graph: &mut DependencyGraph, splits: &mut Splits) -> Result<Verdict> {
-    let whole = Digraph::new(graph.vertices(), graph.edges.iter().map(|edge| (edge.from, edge.to, 0)));
-    if whole.is_acyclic() {
-        return Ok(Verdict::Acyclic(None));
-    }
-    let components = whole.components();
-    let closes_cycle = |(_, edge): &(usize, &Edge)| components[edge.from as usize] == components[edge.to as usize];
-    let cyclic = graph.edges.iter().enumerate().filter(closes_cycle);
-    let mut open: Vec<Candidate> =
-        cyclic.map(|(index, edge)| (index, remedy::choose(problem, graph, splits, edge))).collect();
+    let Some(mut open) = candidates(problem, graph, splits) else { return Ok(Verdict::Acyclic(None)) };
     if let Some(question) = question(problem, graph, &open) {
         return Ok(Verdict::Ask(question));
     }
@@ -54,6 +46,15 @@ pub(super) fn break_cycles(problem: Problem<'_>, graph: &mut DependencyGraph, sp
             .for_each(|(_, remedy)| *remedy = Remedy::Tied);
     }
     if split { Ok(Verdict::Split) } else { tie_knots(problem, graph, splits, &open) }
+}
+
+/// The edges that lie on a cycle, if there is one.
+fn candidates(problem: Problem<'_>, graph: &DependencyGraph, splits: &Splits) -> Option<Vec<Candidate>> {
+    let whole = Digraph::new(graph.vertices(), graph.edges.iter().map(|edge| (edge.from, edge.to, 0)));
+    let components = Some(whole).filter(|whole| !whole.is_acyclic())?.components();
+    let closes_cycle = |(_, edge): &(usize, &Edge)| components[edge.from as usize] == components[edge.to as usize];
+    let cyclic = graph.edges.iter().enumerate().filter(closes_cycle);
+    Some(cyclic.map(|(index, edge)| (index, remedy::choose(problem, graph, splits, edge))).collect())
 }
 
 fn give_up(problem: Problem<'_>, graph: &mut DependencyGraph, splits: &mut Splits, (index, remedy): Candidate) -> bool {
