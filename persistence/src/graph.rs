@@ -28,7 +28,7 @@ use crate::query::{Filter, Order};
 ///
 /// Graph::<Author>::parse("books { title }")?.check_within(&allowed)?;
 /// assert!(Graph::<Author>::parse("books { author }")?.check_within(&allowed).is_err());
-/// # envelope_orm::Result::Ok(())
+/// # Ok::<(), envelope_orm::Error>(())
 /// ```
 pub struct Graph<T> {
     pub(crate) tree: Tree,
@@ -47,40 +47,28 @@ impl<T> Graph<T> {
 
     /// Names an attribute, without a subgraph.
     #[must_use]
-    pub fn with<P, F>(mut self, attribute: Attribute<P, F>) -> Self
-    where
-        T: Is<P>,
-    {
+    pub fn with<F>(mut self, attribute: Attribute<T, F>) -> Self {
         self.tree.change(attribute.path(), |branch| branch.bare = true);
         self
     }
 
     /// Names an attribute, and what `subgraph` names in its entities or embeddables.
     #[must_use]
-    pub fn with_subgraph<P, F: Subgraph>(mut self, attribute: Attribute<P, F>, subgraph: Graph<F::Inner>) -> Self
-    where
-        T: Is<P>,
-    {
+    pub fn with_subgraph<F: Subgraph>(mut self, attribute: Attribute<T, F>, subgraph: Graph<F::Inner>) -> Self {
         self.tree.change(attribute.path(), |branch| branch.inner.unite(subgraph.tree));
         self
     }
 
     /// Names a map, and what `subgraph` names in its keys.
     #[must_use]
-    pub fn with_key_subgraph<P, F: KeySubgraph>(mut self, map: Attribute<P, F>, subgraph: Graph<F::Inner>) -> Self
-    where
-        T: Is<P>,
-    {
+    pub fn with_key_subgraph<F: KeySubgraph>(mut self, map: Attribute<T, F>, subgraph: Graph<F::Inner>) -> Self {
         self.tree.change(map.path(), |branch| branch.keys.get_or_insert_default().unite(subgraph.tree));
         self
     }
 
     /// Shows only those members of a collection that satisfy `filter`. The collection may lie at the end of a path.
     #[must_use]
-    pub fn filter<P, U>(mut self, collection: Attribute<P, Many<U>>, filter: impl Into<Filter<U>>) -> Self
-    where
-        T: Is<P>,
-    {
+    pub fn filter<U>(mut self, collection: Attribute<T, Many<U>>, filter: impl Into<Filter<U>>) -> Self {
         self.tree
             .change(collection.path(), |branch| branch.filter = branch.filter.clone().and(filter.into().condition));
         self
@@ -88,10 +76,7 @@ impl<T> Graph<T> {
 
     /// Adds a level to the order of a collection's members.
     #[must_use]
-    pub fn order_by<P, U>(mut self, collection: Attribute<P, Many<U>>, order: Order<U>) -> Self
-    where
-        T: Is<P>,
-    {
+    pub fn order_by<U>(mut self, collection: Attribute<T, Many<U>>, order: Order<U>) -> Self {
         self.tree.change(collection.path(), |branch| branch.order.push(order.sort));
         self
     }
