@@ -88,6 +88,10 @@ async fn associations_are_polymorphic(t: TestDb) {
     uow.load(dogs[1], Animal::TAGS).await.unwrap();
     assert_eq!(uow[dogs[1]].tags.get().unwrap(), &["small"]);
 
+    let by_favourite = Keeper::FAVOURITE.then(Animal::WEIGHT);
+    t.execute("INSERT INTO keeper VALUES (2, 1), (3, 3)").await;
+    assert_eq!(db.query::<Keeper>().order_by(by_favourite.asc()).select(Keeper::ID).all().await.unwrap(), [3, 1, 2]);
+
     let keepers = async |filter: Filter<Keeper>| db.query::<Keeper>().filter(filter).count().await.unwrap();
     assert_eq!(keepers(Keeper::ANIMALS.any(Animal::NAME.eq("Tom"))).await, 1);
     assert_eq!(keepers(Keeper::DOGS.any(Animal::NAME.eq("Tom"))).await, 0);
@@ -104,6 +108,8 @@ async fn siblings_may_require_each_other(t: TestDb) {
         return;
     }
     assert_eq!(uow.commit().await.unwrap().inserted, 2);
+
+    assert_eq!(db.query::<Fish>().filter(Fish::FINS.eq(0)).count().await.unwrap(), 2);
 
     let mut other = db.unit_of_work();
     let remora = found::<Remora>(&mut other, uow[remora].id).await;

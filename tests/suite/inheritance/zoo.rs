@@ -29,11 +29,19 @@ struct Cat {
     prey: Option<Ref<Animal>>,
 }
 
+#[entity(abstract)]
+#[derive(Debug, Default)]
+struct Fish {
+    #[extends]
+    base: Animal,
+    fins: i32,
+}
+
 #[entity]
 #[derive(Debug, Default)]
 struct Shark {
     #[extends]
-    base: Animal,
+    base: Fish,
     #[one_to_one]
     pilot: Ref<Remora>,
 }
@@ -42,7 +50,7 @@ struct Shark {
 #[derive(Debug, Default)]
 struct Remora {
     #[extends]
-    base: Animal,
+    base: Fish,
     #[many_to_one]
     host: Ref<Shark>,
     #[one_to_one(mapped_by = pilot)]
