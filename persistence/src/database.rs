@@ -1,5 +1,6 @@
 //! A pool of connections together with a model.
 
+mod structure;
 mod transact;
 
 use std::fmt;
@@ -36,27 +37,22 @@ impl Database {
     /// A missing SQLite file is created, unless the URL ends in `?mode=rw` or `?mode=ro`.
     pub async fn connect(url: impl AsRef<str>, model: Model) -> Result<Self> {
         let (mapping, url) = (Mapping::new(&model)?, url.as_ref().to_owned());
-        Ok(Self::new(Pool::open(&url).await?, mapping))
+        Self::new(Pool::open(&url).await?, &model, mapping).await
     }
 
     /// Checks the model, and uses a pool that the application has made.
     pub async fn from_pool(pool: impl AdoptablePool, model: Model) -> Result<Self> {
-        let database = Self::new(pool.adopt(), Mapping::new(&model)?);
-        database.acquire().await?;
-        Ok(database)
+        let (pool, mapping) = (pool.adopt(), Mapping::new(&model)?);
+        pool.acquire(None).await?;
+        Self::new(pool, &model, mapping).await
     }
 
-    fn new(pool: Pool, mapping: Mapping) -> Self {
-        Self(Arc::new(Shared { pool, mapping: Arc::new(mapping), catalog: RwLock::new(None) }))
-    }
-
-    /// Creates the model's tables with their keys, indexes and constraints. Tables that exist are left as they are.
-    pub async fn create_schema(&self) -> Result<()> {
-        let mut connection = self.acquire().await?;
-        let catalog = Catalog::read(&mut connection, &self.0.mapping).await?;
-        let created = schema::create(&mut connection, &catalog).await;
-        self.forget_catalog();
-        created
+    async fn new(pool: Pool, model: &Model, mut mapping: Mapping) -> Result<Self> {
+        if model.adopts_constraints {
+            let inspection = schema::inspect_for(&mut pool.acquire(None).await?, &mapping).await?;
+            mapping = Mapping::adopting(model, &schema::adopt(&schema::Comparison::new(&mapping, &inspection)))?;
+        }
+        Ok(Self(Arc::new(Shared { pool, mapping: Arc::new(mapping), catalog: RwLock::new(None) })))
     }
 
     /// Starts a unit of work. It takes no connection until it needs one.

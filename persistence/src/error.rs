@@ -34,6 +34,12 @@ pub enum ErrorKind {
     Unorderable,
     /// The entities contradict each other.
     InvalidModel,
+    /// The database's tables differ from the model. See [`Error::differences`].
+    SchemaMismatch,
+    /// A migration would lose data, and was not allowed to.
+    DataLoss,
+    /// A file or a stream could not be read or written.
+    Io,
     /// A value does not fit its field or its column.
     InvalidValue,
     /// Graph text, a detached entity or passivated bytes were refused.
@@ -71,6 +77,7 @@ struct Details {
     message: String,
     code: Option<String>,
     conflicts: Vec<Conflict>,
+    differences: Vec<Difference>,
     source: Option<Box<dyn StdError + Send + Sync>>,
 }
 
@@ -102,9 +109,52 @@ pub struct AttributeConflict {
     pub theirs: Value,
 }
 
+/// One way in which a table differs from the model.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Difference {
+    /// What differs.
+    pub kind: DifferenceKind,
+    /// The table's name, with its schema if the model gives one.
+    pub table: String,
+    /// The names of the columns, unless the whole table is missing.
+    pub columns: Vec<String>,
+    /// What the difference is, and what to do.
+    pub message: String,
+}
+
+/// The kinds of [`Difference`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum DifferenceKind {
+    /// The database lacks the table.
+    MissingTable,
+    /// The table lacks the column.
+    MissingColumn,
+    /// No field maps a column that every insert needs.
+    UnmappedColumn,
+    /// The field and the column hold different values.
+    Type,
+    /// One of them takes NULL and the other does not.
+    Nullability,
+    /// They disagree on who supplies the value: a generated key, a default or a generated column.
+    Generation,
+    /// The model declares a key or a foreign key that the table lacks.
+    MissingConstraint,
+    /// The table has a key, a foreign key or a referential action that the model does not declare.
+    UndeclaredConstraint,
+}
+
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self(Box::new(Details { kind, message: message.into(), code: None, conflicts: Vec::new(), source: None }))
+        Self(Box::new(Details {
+            kind,
+            message: message.into(),
+            code: None,
+            conflicts: Vec::new(),
+            differences: Vec::new(),
+            source: None,
+        }))
     }
 
     /// An [`InvalidValue`](ErrorKind::InvalidValue) error, for implementations of [`ColumnType`](crate::ColumnType).
@@ -133,6 +183,18 @@ impl Error {
         let mut error = Self::new(ErrorKind::Conflict, message);
         error.0.conflicts = conflicts;
         error
+    }
+
+    pub(crate) fn mismatch(differences: Vec<Difference>) -> Self {
+        let lines: Vec<&str> = differences.iter().map(|difference| difference.message.as_str()).collect();
+        let message = format!("The database differs from the model:\n- {}", lines.join("\n- "));
+        let mut error = Self::new(ErrorKind::SchemaMismatch, message);
+        error.0.differences = differences;
+        error
+    }
+
+    pub(crate) fn io(what: impl fmt::Display, cause: std::io::Error) -> Self {
+        Self::new(ErrorKind::Io, format!("{what}: {cause}")).with_source(cause)
     }
 
     pub(crate) fn with_source(mut self, source: impl StdError + Send + Sync + 'static) -> Self {
@@ -175,6 +237,11 @@ impl Error {
     /// The entities behind a [`Conflict`](ErrorKind::Conflict). Empty for any other kind.
     pub fn conflicts(&self) -> &[Conflict] {
         &self.0.conflicts
+    }
+
+    /// The differences behind a [`SchemaMismatch`](ErrorKind::SchemaMismatch). Empty for any other kind.
+    pub fn differences(&self) -> &[Difference] {
+        &self.0.differences
     }
 
     /// Whether the same work may succeed in a fresh unit of work.

@@ -55,7 +55,7 @@ mod sql;
 
 mod driver;
 
-mod schema;
+pub mod schema;
 
 mod database;
 mod unit_of_work;
@@ -73,7 +73,7 @@ pub use sqlx;
 pub use database::{Database, Retry};
 pub use detached::{Detachable, DetachableElements, Detached};
 pub use driver::AdoptablePool;
-pub use error::{AttributeConflict, Conflict, Error, ErrorKind, Result};
+pub use error::{AttributeConflict, Conflict, Difference, DifferenceKind, Error, ErrorKind, Result};
 pub use graph::{Graph, KeySubgraph, Subgraph};
 pub use model::{
     Association, Attribute, Consistency, Embeddable, Entity, Handle, Is, Lazy, Loadable, Many, Model, Naming, One, Ref,

@@ -24,6 +24,7 @@ use heck::{ToKebabCase, ToLowerCamelCase, ToShoutySnakeCase, ToSnakeCase, ToUppe
 pub use association::{Association, Loadable, Many, One};
 pub use attribute::Attribute;
 pub(crate) use attribute::Path;
+pub(crate) use build::Adopted;
 pub use class::{Below, Extensible, Heritage, Is, Related, Strategy, Subclass};
 pub use descriptor::{
     AttributeDescriptor, Collection, Consistency, Descriptor, Embeddable, EmbeddableDescriptor, Entity, Object,
@@ -45,6 +46,7 @@ pub(crate) use storage::{Discriminator, Part, Spread};
 pub struct Model {
     entities: Vec<&'static Descriptor>,
     naming: Option<Naming>,
+    pub(crate) adopts_constraints: bool,
 }
 
 impl Model {
@@ -71,6 +73,15 @@ impl Model {
         self.naming = Some(naming);
         self
     }
+
+    /// Has commits ordered by the unique keys and foreign keys that the database has, declared or not.
+    ///
+    /// They are read when the database is connected.
+    #[must_use]
+    pub fn adopt_constraints(mut self) -> Self {
+        self.adopts_constraints = true;
+        self
+    }
 }
 
 /// A convention for spelling table and column names.
@@ -94,7 +105,7 @@ pub enum Naming {
 }
 
 impl Naming {
-    fn apply(self, name: &str) -> String {
+    pub(crate) fn apply(self, name: &str) -> String {
         match self {
             Self::SnakeCase => name.to_snake_case(),
             Self::PascalCase => name.to_upper_camel_case(),

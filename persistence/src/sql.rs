@@ -8,6 +8,7 @@ mod batch;
 mod bulk;
 mod computed;
 mod condition;
+mod constant;
 mod dialect;
 mod order;
 pub(crate) mod probe;
@@ -16,6 +17,7 @@ mod scope;
 mod select;
 mod source;
 mod text;
+pub(crate) mod tokens;
 mod write;
 
 pub(crate) use batch::{upserts, writes};

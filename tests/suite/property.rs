@@ -52,7 +52,7 @@ async fn cases_that_once_failed_commit(t: TestDb) {
     run_cases(&t, vec![79, 262, 4037, 6042, 8919, 18266], false).await;
 }
 
-fn numbered(default_count: u64) -> Vec<u64> {
+pub fn numbered(default_count: u64) -> Vec<u64> {
     (setting("ENVELOPE_PROPERTY_START", 0)..).take(setting("ENVELOPE_PROPERTY_CASES", default_count) as usize).collect()
 }
 

@@ -3,11 +3,13 @@
 pub mod company;
 mod database;
 pub mod library;
+pub mod program;
 pub mod proxy;
 pub mod spans;
 
 pub use database::{Engine, TestDb, run};
 pub use envelope_orm::prelude::*;
+pub use program::assert_has;
 
 /// Makes a test for each engine out of each `async fn(TestDb)`.
 macro_rules! on_every_engine {
@@ -57,9 +59,7 @@ pub fn assert_fails<T: std::fmt::Debug>(
 ) -> envelope_orm::Error {
     let error = result.expect_err("the call has to fail");
     assert_eq!(error.kind(), kind, "{error}");
-    for part in parts {
-        assert!(error.to_string().contains(part), "{part:?} is missing from: {error}");
-    }
+    assert_has(&error.to_string(), parts);
     error
 }
 

@@ -2,12 +2,15 @@
 //!
 //! Columns come first, for every entity. Only then can a foreign key find its target's key, and an inverse its owner.
 
+mod adopted;
 mod associations;
 mod flatten;
 mod hierarchy;
 mod keys;
 mod names;
 mod parts;
+
+pub(crate) use adopted::Adopted;
 
 use super::{
     AttributeDescriptor, Descriptor, EntityId, EntityMap, ForeignKeyId, Mapping, Member, Model, Naming, Role, Schema,
@@ -34,6 +37,10 @@ struct Builder {
 
 impl Mapping {
     pub(crate) fn new(model: &Model) -> Result<Self> {
+        Self::adopting(model, &Adopted::default())
+    }
+
+    pub(crate) fn adopting(model: &Model, adopted: &Adopted) -> Result<Self> {
         let mut builder = Builder::new(model);
         (0..builder.descriptors.len()).for_each(|entity| builder.flatten_entity(entity));
         // The later passes rely on every column being there.
@@ -43,7 +50,9 @@ impl Mapping {
             builder.add_inverse_sides();
             builder.resolve_targets();
             builder.add_discriminators();
+            builder.adopt_keys(adopted);
             builder.store();
+            builder.adopt_references(adopted);
             builder.check_tables();
         }
         builder.finish()

@@ -1,5 +1,7 @@
 //! Tables, columns and constraints, with no trace of Rust types.
 
+use std::borrow::Cow;
+
 use super::OnDelete;
 use crate::error::Result;
 use crate::value::{SqlType, Storage, Value, ValueRef};
@@ -48,12 +50,12 @@ pub(crate) struct Column {
     pub(crate) nullable: bool,
     pub(crate) variants: &'static [&'static str],
     pub(crate) canonical: Option<fn(ValueRef<'_>) -> Result<Value>>,
-    pub(crate) sql_type: Option<&'static str>,
+    pub(crate) sql_type: Option<Cow<'static, str>>,
     pub(crate) length: Option<u32>,
     pub(crate) scale: Option<u32>,
     pub(crate) generated: bool,
-    pub(crate) default: Option<&'static str>,
-    pub(crate) computed: Option<&'static str>,
+    pub(crate) default: Option<Cow<'static, str>>,
+    pub(crate) computed: Option<Cow<'static, str>>,
     pub(crate) read_only: bool,
     pub(crate) blank: Option<Value>,
     pub(crate) park: Option<&'static str>,

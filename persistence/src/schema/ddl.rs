@@ -13,29 +13,26 @@ use crate::value::SqlType;
 const MYSQL_INDEX_BYTES: usize = 3072;
 const MYSQL_CHARACTER_BYTES: usize = 4;
 
-/// The statements that create `tables`, each with the table that it is for.
-pub(super) fn statements(dialect: &Dialect, schema: &Schema, tables: &[TableId]) -> Vec<(TableId, String)> {
+/// A statement, and the table that it is for.
+pub(crate) type Step = (TableId, String);
+
+/// The statements that create `tables`, and those that add their foreign keys afterwards.
+pub(crate) fn statements(dialect: &Dialect, schema: &Schema, tables: &[TableId]) -> [Vec<Step>; 2] {
     let engine = dialect.engine;
     let (mut statements, mut constraints, mut homes) = (Vec::new(), Vec::new(), BTreeSet::new());
     for &id in tables {
         let table = &schema.tables[id];
-        let mut add = |sql: &mut Sql| statements.push((id, sql.finish(None).text));
         if let Some(home) = table.schema.as_ref().filter(|home| engine != Engine::Sqlite && homes.insert(*home)) {
-            add(Sql::new(engine).push("CREATE SCHEMA IF NOT EXISTS ").name(home));
+            statements.push((id, format!("CREATE SCHEMA IF NOT EXISTS {}", engine.quote(home))));
         }
         let indexes = indexes(schema, table);
-        add(&mut create_table(dialect, schema, table, &indexes));
-        for columns in indexes.iter().filter(|_| !engine.is_mysql()) {
-            add(&mut create_index(engine, table, columns));
-        }
-        for foreign_key in constraints_of(schema, table).filter(|_| engine != Engine::Sqlite) {
-            let mut sql = Sql::new(engine);
-            constraint(sql.push("ALTER TABLE ").table(table).push(" ADD "), schema, foreign_key);
-            constraints.push((id, sql.finish(None).text));
-        }
+        statements.push((id, create_table(dialect, schema, table, &indexes)));
+        let separate = indexes.iter().filter(|_| !engine.is_mysql());
+        statements.extend(separate.map(|columns| (id, create_index(engine, table, columns, false))));
+        let later = constraints_of(schema, table).filter(|_| engine != Engine::Sqlite);
+        constraints.extend(later.map(|foreign_key| (id, add_constraint(engine, schema, foreign_key))));
     }
-    statements.append(&mut constraints);
-    statements
+    [statements, constraints]
 }
 
 fn constraints_of<'a>(schema: &'a Schema, table: &'a Table) -> impl Iterator<Item = &'a ForeignKey> {
@@ -43,7 +40,7 @@ fn constraints_of<'a>(schema: &'a Schema, table: &'a Table) -> impl Iterator<Ite
 }
 
 /// The declared indexes, and one for each foreign key that no other index starts with.
-fn indexes(schema: &Schema, table: &Table) -> Vec<Vec<usize>> {
+pub(super) fn indexes(schema: &Schema, table: &Table) -> Vec<Vec<usize>> {
     let mut indexes = table.indexes.clone();
     for columns in table.foreign_keys.iter().map(|&id| &schema.foreign_keys[id].columns) {
         let keys = table
@@ -57,65 +54,80 @@ fn indexes(schema: &Schema, table: &Table) -> Vec<Vec<usize>> {
     indexes
 }
 
-fn create_table(dialect: &Dialect, schema: &Schema, table: &Table, indexes: &[Vec<usize>]) -> Sql {
+fn create_table(dialect: &Dialect, schema: &Schema, table: &Table, indexes: &[Vec<usize>]) -> String {
     let engine = dialect.engine;
-    let mut sql = Sql::new(engine);
-    sql.push("CREATE TABLE ").table(table).push(" (");
-    for (index, column) in table.columns.iter().enumerate() {
-        let widest = table.keys.iter().chain(indexes).filter(|key| key.contains(&index)).map(Vec::len).max();
-        define(sql.separate(index, ", ").name(&column.name).push(" "), column, widest);
+    let listed = |kind: &str, columns: &[usize]| format!("{kind} ({})", names(engine, table, columns));
+    let define = |(index, column): (usize, &Column)| {
+        let sql_type = declared_type(engine, column, width(table, indexes, index));
+        format!("{} {sql_type}{}", engine.quote(&column.name), column_clauses(engine, column))
+    };
+    let mut items: Vec<String> = table.columns.iter().enumerate().map(define).collect();
+    if has_primary_key(table) && !table.generated_key().is_some_and(|key| is_row_id(engine, &table.columns[key])) {
+        items.push(listed("PRIMARY KEY", table.primary_key()));
     }
-    // The members of a set may hold NULL, which a primary key may not.
-    let keyless = table.primary_key().iter().any(|&column| table.columns[column].nullable);
-    if !keyless && !table.generated_key().is_some_and(|key| is_row_id(engine, &table.columns[key])) {
-        sql.push(", PRIMARY KEY (").columns("", table, table.primary_key()).push(")");
-    }
-    for key in &table.keys[1..] {
-        sql.push(", UNIQUE (").columns("", table, key).push(")");
-    }
-    if engine == Engine::Sqlite {
-        constraints_of(schema, table).for_each(|foreign_key| constraint(sql.push(", "), schema, foreign_key));
-    }
-    for columns in indexes.iter().filter(|_| engine.is_mysql()) {
-        sql.push(", INDEX (").columns("", table, columns).push(")");
-    }
-    sql.push(")").push(if dialect.unicode { "" } else { " CHARACTER SET utf8mb4" });
-    sql
+    items.extend(table.keys[1..].iter().map(|key| listed("UNIQUE", key)));
+    let inline = constraints_of(schema, table).filter(|_| engine == Engine::Sqlite);
+    items.extend(inline.map(|foreign_key| constraint(engine, schema, foreign_key)));
+    items.extend(indexes.iter().filter(|_| engine.is_mysql()).map(|columns| listed("INDEX", columns)));
+    let options = if dialect.unicode { "" } else { " CHARACTER SET utf8mb4" };
+    format!("CREATE TABLE {} (\n    {}\n){options}", name(engine, table), items.join(",\n    "))
 }
 
-fn is_row_id(engine: Engine, column: &Column) -> bool {
-    engine == Engine::Sqlite && column.generated && column.ty.is_integer()
+pub(super) fn name(engine: Engine, table: &Table) -> String {
+    Sql::new(engine).table(table).finish(None).text
 }
 
-/// `indexed` is the number of columns of the widest index that has this one.
-fn define(sql: &mut Sql, column: &Column, indexed: Option<usize>) {
-    let engine = sql.engine;
-    if is_row_id(engine, column) {
+pub(super) fn names(engine: Engine, table: &Table, columns: &[usize]) -> String {
+    Sql::new(engine).columns("", table, columns).finish(None).text
+}
+
+/// The members of a set may hold NULL, which a primary key may not.
+pub(super) fn has_primary_key(table: &Table) -> bool {
+    !table.primary_key().is_empty() && table.primary_key().iter().all(|&column| !table.columns[column].nullable)
+}
+
+pub(super) fn counts(column: &Column) -> bool {
+    column.generated && column.ty.is_integer()
+}
+
+pub(super) fn is_row_id(engine: Engine, column: &Column) -> bool {
+    engine == Engine::Sqlite && counts(column)
+}
+
+/// The number of columns of the widest key or index that has this one.
+pub(super) fn width(table: &Table, indexes: &[Vec<usize>], column: usize) -> Option<usize> {
+    table.keys.iter().chain(indexes).filter(|key| key.contains(&column)).map(Vec::len).max()
+}
+
+/// `indexed` is the column's [`width`].
+pub(super) fn declared_type(engine: Engine, column: &Column, indexed: Option<usize>) -> String {
+    let is_identity = counts(column) && engine == Engine::Postgres;
+    let ty = if is_identity && column.ty == SqlType::UnsignedBigInt { SqlType::BigInt } else { column.ty };
+    let name = match &column.sql_type {
+        _ if is_row_id(engine, column) => "INTEGER".to_owned(),
+        Some(given) => given.to_string(),
+        None => type_name(engine, ty, column, indexed),
+    };
+    match engine {
+        _ if !column.distinguishes || column.ty != SqlType::Text => name,
+        Engine::MariaDb => name + " COLLATE utf8mb4_nopad_bin",
+        Engine::MySql => name + " COLLATE utf8mb4_0900_bin",
+        _ => name,
+    }
+}
+
+/// What follows a column's type.
+pub(super) fn column_clauses(engine: Engine, column: &Column) -> String {
+    let required = if column.nullable { "" } else { " NOT NULL" };
+    match (&column.computed, &column.default) {
         // AUTOINCREMENT keeps a deleted row's key from being given to another, which a stale edit would then hit.
-        sql.push("INTEGER NOT NULL PRIMARY KEY AUTOINCREMENT");
-        return;
+        _ if is_row_id(engine, column) => " NOT NULL PRIMARY KEY AUTOINCREMENT".to_owned(),
+        (Some(expression), _) => format!(" GENERATED ALWAYS AS ({expression}) STORED"),
+        (_, Some(default)) => format!("{required} DEFAULT ({default})"),
+        _ if counts(column) && engine.is_mysql() => format!("{required} AUTO_INCREMENT"),
+        _ if counts(column) => format!("{required} GENERATED BY DEFAULT AS IDENTITY"),
+        _ => required.to_owned(),
     }
-    let counts = column.generated && column.ty.is_integer();
-    let ty = if counts && engine == Engine::Postgres && column.ty == SqlType::UnsignedBigInt {
-        SqlType::BigInt
-    } else {
-        column.ty
-    };
-    sql.push(&column.sql_type.map_or_else(|| type_name(engine, ty, column, indexed), str::to_owned));
-    if column.distinguishes && column.ty == SqlType::Text && engine.is_mysql() {
-        sql.push(if engine == Engine::MariaDb { " COLLATE utf8mb4_nopad_bin" } else { " COLLATE utf8mb4_0900_bin" });
-    }
-    if let Some(expression) = column.computed {
-        sql.push(" GENERATED ALWAYS AS (").push(expression).push(") STORED");
-        return;
-    }
-    sql.push(if column.nullable { "" } else { " NOT NULL" });
-    match column.default {
-        Some(default) => sql.push(" DEFAULT (").push(default).push(")"),
-        None if counts && engine.is_mysql() => sql.push(" AUTO_INCREMENT"),
-        None if counts => sql.push(" GENERATED BY DEFAULT AS IDENTITY"),
-        None => sql,
-    };
 }
 
 fn type_name(engine: Engine, ty: SqlType, column: &Column, indexed: Option<usize>) -> String {
@@ -162,37 +174,41 @@ fn type_name(engine: Engine, ty: SqlType, column: &Column, indexed: Option<usize
     }
 }
 
-fn create_index(engine: Engine, table: &Table, columns: &[usize]) -> Sql {
-    let mut sql = Sql::new(engine);
-    sql.push("CREATE INDEX ");
-    if engine == Engine::Sqlite {
-        let names: Vec<&str> = columns.iter().map(|&column| table.columns[column].name.as_str()).collect();
-        let index = Table {
-            name: format!("{}({})", table.name, names.join(", ")),
-            schema: table.schema.clone(),
-            ..Table::default()
-        };
-        sql.table(&index).push(" ON ").name(&table.name);
-    } else {
-        sql.push("ON ").table(table);
+pub(super) fn create_index(engine: Engine, table: &Table, columns: &[usize], unique: bool) -> String {
+    let (kind, list) = (if unique { "UNIQUE INDEX" } else { "INDEX" }, names(engine, table, columns));
+    match engine {
+        Engine::Sqlite => {
+            let parts: Vec<&str> = columns.iter().map(|&column| table.columns[column].name.as_str()).collect();
+            let own = format!("{}({}){}", table.name, parts.join(", "), if unique { " unique" } else { "" });
+            let index = Table { name: own, schema: table.schema.clone(), ..Table::default() };
+            format!("CREATE {kind} {} ON {} ({list})", name(engine, &index), engine.quote(&table.name))
+        }
+        _ if unique => format!("ALTER TABLE {} ADD UNIQUE ({list})", name(engine, table)),
+        Engine::Postgres => format!("CREATE INDEX ON {} ({list})", name(engine, table)),
+        _ => format!("ALTER TABLE {} ADD INDEX ({list})", name(engine, table)),
     }
-    sql.push(" (").columns("", table, columns).push(")");
-    sql
 }
 
-fn constraint(sql: &mut Sql, schema: &Schema, foreign_key: &ForeignKey) {
+pub(super) fn add_constraint(engine: Engine, schema: &Schema, foreign_key: &ForeignKey) -> String {
+    format!(
+        "ALTER TABLE {} ADD {}",
+        name(engine, &schema.tables[foreign_key.table]),
+        constraint(engine, schema, foreign_key)
+    )
+}
+
+pub(super) fn constraint(engine: Engine, schema: &Schema, foreign_key: &ForeignKey) -> String {
     let (table, target) = (&schema.tables[foreign_key.table], &schema.tables[foreign_key.target]);
-    sql.push("FOREIGN KEY (").columns("", table, &foreign_key.columns).push(") REFERENCES ");
-    match (sql.engine, &table.schema, &target.schema) {
-        (Engine::Sqlite, ..) => sql.name(&target.name),
-        _ => sql.table(target),
+    let action = match foreign_key.on_delete {
+        OnDelete::NoAction => "",
+        OnDelete::Cascade => " ON DELETE CASCADE",
+        OnDelete::SetNull => " ON DELETE SET NULL",
     };
-    sql.push(" (").columns("", target, schema.target_columns(foreign_key)).push(")").push(
-        match foreign_key.on_delete {
-            OnDelete::NoAction => "",
-            OnDelete::Cascade => " ON DELETE CASCADE",
-            OnDelete::SetNull => " ON DELETE SET NULL",
-        },
-    );
-    sql.push(if foreign_key.deferrable && !sql.engine.is_mysql() { " DEFERRABLE" } else { "" });
+    format!(
+        "FOREIGN KEY ({}) REFERENCES {} ({}){action}{}",
+        names(engine, table, &foreign_key.columns),
+        if engine == Engine::Sqlite { engine.quote(&target.name) } else { name(engine, target) },
+        names(engine, target, schema.target_columns(foreign_key)),
+        if foreign_key.deferrable && !engine.is_mysql() { " DEFERRABLE" } else { "" }
+    )
 }

@@ -303,7 +303,8 @@ impl Write<'_> {
             return;
         }
         sql.push(" (").columns("", table, &self.set).push(")");
-        if engine == Engine::Postgres && self.overrides_key() {
+        let is_numbered = |&column: &usize| table.columns[column].storage.sequence.is_some();
+        if engine == Engine::Postgres && (self.overrides_key() || self.set.iter().any(is_numbered)) {
             sql.push(" OVERRIDING SYSTEM VALUE");
         }
         sql.push(if values.listed { " SELECT " } else { " VALUES (" });

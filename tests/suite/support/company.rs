@@ -120,5 +120,9 @@ pub async fn filled(t: &TestDb) -> Database {
         INSERT INTO employee_scores VALUES (1, 2023, 0.5), (1, 2024, NULL);
         INSERT INTO employee_bookings VALUES (1, 2, 'corner', 2);
         INSERT INTO employee_levels VALUES (1, 2, 7)"#;
-    t.create_with(model![Employee, Phone, Project, Requirements, Skill], rows).await
+    t.create_with(model(), rows).await
+}
+
+pub fn model() -> Model {
+    model![Employee, Phone, Project, Requirements, Skill]
 }

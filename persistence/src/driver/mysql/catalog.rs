@@ -119,6 +119,8 @@ impl Found {
             "time" => (SqlType::Time, 0),
             "datetime" | "timestamp" => (SqlType::DateTime, 0),
             name if name.ends_with("blob") || name.ends_with("binary") => (SqlType::Bytes, 0),
+            // Geometries, which have no character set.
+            _ if column.ty == SqlType::Bytes && self.charset.is_none() => (SqlType::Bytes, 0),
             _ if column.ty == SqlType::Json => (SqlType::Json, 0),
             _ => (SqlType::Text, 0),
         };

@@ -78,12 +78,12 @@ impl Scope {
             nullable: (nullable || self.nullable) && !attribute.id,
             variants,
             canonical: Some(canonical),
-            sql_type: attribute.sql_type,
+            sql_type: attribute.sql_type.map(Into::into),
             length: attribute.length,
             scale: attribute.scale,
             generated: attribute.generated,
-            default: attribute.default,
-            computed: attribute.computed,
+            default: attribute.default.map(Into::into),
+            computed: attribute.computed.map(Into::into),
             read_only: attribute.read_only || attribute.computed.is_some(),
             blank: attribute.blank.map(|blank| blank()),
             park: attribute.park,
@@ -302,7 +302,7 @@ impl Builder {
             let derived = format!("{stem}_{}", if key.len() == 1 { "id" } else { &part.name });
             Column {
                 nullable: pointer.nullable,
-                sql_type: part.sql_type,
+                sql_type: part.sql_type.clone(),
                 length: part.length,
                 scale: part.scale,
                 ..Column::new(names.either(given.get(index).map(String::as_str), &derived), part.ty)

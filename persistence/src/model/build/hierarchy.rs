@@ -54,7 +54,7 @@ impl Builder {
             let is_single = class.root().heritage.strategy == Some(Strategy::SingleTable);
             let form = |column: &Column| {
                 let plain = column.canonical.is_some() && column.default.is_none() && !column.read_only;
-                plain.then_some((column.ty, column.sql_type, column.length, column.scale, column.variants))
+                plain.then_some((column.ty, column.sql_type.clone(), column.length, column.scale, column.variants))
             };
             let is_unique = attribute.unique
                 || self.descriptors[table]

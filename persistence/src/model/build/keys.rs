@@ -63,7 +63,7 @@ impl Builder {
     }
 
     /// Ordering and guards need the old value of every unique, shared or indicating column, `Lazy` or not.
-    fn always_fetch_keys(&mut self, entity: EntityId) {
+    pub(super) fn always_fetch_keys(&mut self, entity: EntityId) {
         let table = &self.mapping.schema.tables[entity];
         let needed = |column: usize| {
             table.keys.iter().chain([&table.indicators]).any(|key| key.contains(&column))
