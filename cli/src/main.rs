@@ -2,18 +2,21 @@
 
 mod generate;
 mod output;
+mod report;
 mod source;
+mod subset;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 const EXAMPLES: &str = "Examples:
   envelope generate --source sqlite://shop.db --output src/entities.rs
   DATABASE_URL=postgres://me@localhost/shop envelope diagram > shop.mmd
+  envelope subset --subject customer --where 'id = 7' --output fixture.sql
   envelope completions bash > ~/.local/share/bash-completion/completions/envelope";
 
 /// Entities, diagrams and subsets from an SQLite, PostgreSQL or MySQL database.
@@ -30,6 +33,8 @@ enum Command {
     Generate(generate::Generate),
     /// Prints a Mermaid diagram of the tables and their references
     Diagram(generate::Diagram),
+    /// Extracts some rows, with all that their references need
+    Subset(Box<subset::Extract>),
     /// Prints the completions for a shell
     Completions {
         /// The shell
@@ -39,13 +44,14 @@ enum Command {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let command = Arguments::parse().command;
+    let command = arguments();
     // Dropping the work removes its unfinished file and rolls back its transactions.
     let outcome = tokio::select! {
         biased;
         status = interruption() => {
             say("error: interrupted. Nothing was kept.");
-            return ExitCode::from(status);
+            // Returning would wait for a statement that SQLite is still running.
+            std::process::exit(status.into());
         }
         outcome = run(command) => outcome,
     };
@@ -59,10 +65,22 @@ async fn main() -> ExitCode {
     }
 }
 
+/// `--where` and `--limit` belong to the `--subject` before them, so their places are kept.
+fn arguments() -> Command {
+    let matches = Arguments::command().get_matches();
+    let mut command = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
+    if let (Command::Subset(subset), Some((_, given))) = (&mut command, matches.subcommand()) {
+        subset.places =
+            ["subjects", "conditions", "limits"].map(|name| given.indices_of(name).into_iter().flatten().collect());
+    }
+    command
+}
+
 async fn run(command: Command) -> Result<()> {
     match command {
         Command::Generate(generate) => generate.run().await,
         Command::Diagram(diagram) => diagram.run().await,
+        Command::Subset(subset) => subset.run().await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "envelope", &mut script);

@@ -1,6 +1,8 @@
 //! A pool of connections together with a model.
 
 mod structure;
+#[cfg(feature = "subset")]
+mod subsets;
 mod transact;
 
 use std::fmt;

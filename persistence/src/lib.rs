@@ -56,6 +56,8 @@ mod sql;
 mod driver;
 
 pub mod schema;
+#[cfg(feature = "subset")]
+pub mod subset;
 
 mod database;
 mod unit_of_work;

@@ -7,6 +7,8 @@ mod change;
 mod cycles;
 mod digraph;
 mod edges;
+#[cfg(feature = "subset")]
+mod groups;
 mod hubs;
 mod remedy;
 #[cfg(any(test, feature = "_planning-benchmark"))]
@@ -23,6 +25,8 @@ use foldhash::HashMap;
 pub(crate) use change::{Cell, Change, Kind};
 use cycles::Verdict;
 pub(crate) use edges::{DependencyGraph, Edge, Reason};
+#[cfg(feature = "subset")]
+pub(crate) use groups::groups;
 pub(crate) use remedy::Remedy;
 pub(crate) use steps::{Splits, Stage, Step};
 

@@ -29,6 +29,8 @@ pub(crate) use check::differences;
 pub(crate) use compare::{Comparison, inspect_for};
 pub(crate) use form::Form;
 pub(crate) use inspect::inspect;
+#[cfg(feature = "subset")]
+pub(crate) use inspection::only;
 pub(crate) use inspection::{choose, same_columns};
 pub(crate) use migration::plan_migration;
 

@@ -23,10 +23,14 @@ const TABLES: [&str; 11] = [
     "invoice_line",
 ];
 
-pub async fn load(t: &TestDb) -> Database {
-    let script =
+pub fn script(t: &TestDb) -> String {
+    let path =
         format!("{}/chinook/{}.sql", std::env::var("ENVELOPE_SAMPLES").unwrap(), t.pick("sqlite", "postgres", "mysql"));
-    t.execute(&std::fs::read_to_string(script).unwrap()).await;
+    std::fs::read_to_string(path).unwrap()
+}
+
+pub async fn load(t: &TestDb) -> Database {
+    t.execute(&script(t)).await;
     t.connect(entities::model(&t.url)).await
 }
 

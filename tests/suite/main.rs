@@ -41,6 +41,7 @@ mod raw_sql;
 mod refresh;
 mod retries;
 mod savepoints;
+mod subsets;
 mod traces;
 mod transactions;
 mod unique;

@@ -11,6 +11,7 @@ use super::{Done, Sink};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::Row;
 use crate::sql::{Engine, Statement};
+use crate::value::{Value, ValueRef};
 
 pub(super) enum Link {
     #[cfg(feature = "sqlite")]
@@ -90,6 +91,16 @@ impl Connection {
         Ok((done, collector.map(|collector| collector.items).unwrap_or_default()))
     }
 
+    /// Runs a statement to its end, and copies every cell.
+    pub(crate) async fn rows(&mut self, statement: Statement) -> Result<(Done, Vec<Vec<Value>>)> {
+        let mut width = None;
+        let decode = move |row: &mut dyn Row| {
+            let width = *width.get_or_insert_with(|| row.names().len());
+            (0..width).map(|cell| row.get(cell).map(ValueRef::to_value)).collect()
+        };
+        self.collect(statement, decode).await
+    }
+
     pub(crate) async fn send(
         &mut self,
         statement: Statement,
@@ -110,6 +121,33 @@ impl Connection {
         let broken = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Connection);
         self.set_dirty(self.in_transaction || broken);
         result.inspect_err(|error| error.record(&span)).map(|done| (done, sink))
+    }
+
+    /// Runs PostgreSQL's `COPY … TO STDOUT`, and hands over each row as it arrives.
+    #[cfg(feature = "subset")]
+    pub(crate) async fn copy_out(
+        &mut self,
+        statement: Statement,
+        deliver: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let span = self.span(&statement);
+        self.set_dirty(true);
+        match (&mut self.link, deliver) {
+            #[cfg(feature = "postgres")]
+            (Link::Postgres(lease), deliver) => {
+                let copied = super::postgres::copy_out(lease.get()?, &statement.text, deliver).instrument(span.clone());
+                copied.await.inspect_err(|error| error.record(&span))
+            }
+            #[cfg(any(feature = "sqlite", feature = "mysql"))]
+            _ => Err(Error::new(ErrorKind::Unsupported, "Only PostgreSQL has COPY."))
+                .inspect_err(|error| error.record(&span)),
+        }
+    }
+
+    /// Closes the connection, so that no setting of its session reaches the pool.
+    #[cfg(feature = "subset")]
+    pub(crate) fn discard(mut self) {
+        self.set_dirty(true);
     }
 
     fn set_dirty(&mut self, dirty: bool) {
@@ -135,7 +173,7 @@ impl Connection {
             db.collection.name = table,
             db.operation.name = operation,
             db.operation.batch.size = Some(statement.rows).filter(|&rows| rows > 1),
-            db.query.text = statement.text,
+            db.query.text = (!statement.has_constants).then_some(statement.text.as_str()),
             db.response.status_code = Empty,
             server.address = self.address.host,
             server.port = self.address.port,

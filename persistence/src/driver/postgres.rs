@@ -57,6 +57,20 @@ pub(super) async fn run(
     .await
 }
 
+#[cfg(feature = "subset")]
+pub(super) async fn copy_out(
+    connection: &mut PgConnection,
+    text: &str,
+    mut deliver: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    use futures_util::TryStreamExt;
+    let mut rows = connection.copy_out_raw(text).await.map_err(super::errors::of_sqlx)?;
+    while let Some(row) = rows.try_next().await.map_err(super::errors::of_sqlx)? {
+        deliver(&row)?;
+    }
+    Ok(())
+}
+
 pub(super) fn classify(error: &PgDatabaseError) -> Error {
     let kind = match error.code() {
         "23505" => ErrorKind::UniqueViolation,

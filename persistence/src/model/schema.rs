@@ -164,6 +164,23 @@ impl Table {
 }
 
 impl ForeignKey {
+    /// A plain constraint that references the target's primary key.
+    pub(crate) fn new(table: TableId, columns: Vec<usize>, target: TableId, label: String) -> Self {
+        let (key, on_delete) = (PRIMARY, OnDelete::NoAction);
+        Self {
+            table,
+            columns,
+            target,
+            key,
+            on_delete,
+            constrained: true,
+            deferrable: false,
+            emulated: false,
+            advisory: false,
+            label,
+        }
+    }
+
     /// What the database itself does when the target is deleted.
     pub(crate) fn action(&self) -> OnDelete {
         if self.constrained { self.on_delete } else { OnDelete::NoAction }

@@ -168,17 +168,11 @@ impl<'a> Comparison<'a> {
             }
             _ => OnDelete::NoAction,
         };
+        let label = format!("{} of {}", table.column_names(&columns), table.label);
         let declared = model::ForeignKey {
-            label: format!("{} of {}", table.column_names(&columns), table.label),
-            table: pair.id,
-            columns,
-            target: target.id,
-            key: model::PRIMARY,
             on_delete,
-            constrained: true,
             deferrable: actual.deferrable,
-            emulated: false,
-            advisory: false,
+            ..model::ForeignKey::new(pair.id, columns, target.id, label)
         };
         Some((declared, target.model_columns(&actual.target_columns)?))
     }

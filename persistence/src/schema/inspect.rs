@@ -13,9 +13,9 @@ use foldhash::HashMap;
 use super::{ForeignKey, Index, Inspection, Table};
 use crate::driver::{Catalog, Connection};
 use crate::error::Result;
-use crate::model::{Mapping, Row};
+use crate::model::Mapping;
 use crate::sql::{Engine, Statement};
-use crate::value::{ColumnType, Value, ValueRef};
+use crate::value::{ColumnType, Value};
 
 /// A schema's name and a table's.
 type Path = (String, String);
@@ -109,14 +109,9 @@ async fn read(connection: &mut Connection, schemas: &[String], with_own: bool) -
 
 impl Reader<'_> {
     async fn records(&mut self, statement: Statement) -> Result<Vec<Record>> {
-        let mut width = None;
-        let decode = move |row: &mut dyn Row| {
-            let width = *width.get_or_insert_with(|| row.names().len());
-            let cells: Result<Vec<Value>> = (0..width).map(|cell| row.get(cell).map(ValueRef::to_value)).collect();
-            Ok(Record(cells?.into_iter()))
-        };
-        let read = self.connection.collect(statement, decode).await;
-        Ok(read.map_err(|error| error.context("Cannot read the database's catalog"))?.1)
+        let read = self.connection.rows(statement).await;
+        let (_, rows) = read.map_err(|error| error.context("Cannot read the database's catalog"))?;
+        Ok(rows.into_iter().map(|row| Record(row.into_iter())).collect())
     }
 
     /// Runs a statement whose rows start with a schema and a table, and hands each to that table.

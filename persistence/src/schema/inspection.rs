@@ -290,6 +290,7 @@ impl Table {
     }
 
     /// The columns that tell its rows apart: the primary key, or else a unique one without NULL.
+    #[cfg(any(feature = "generate", feature = "subset"))]
     pub(crate) fn row_key(&self) -> Option<&[usize]> {
         let required = |key: &&Index| key.columns.iter().all(|&column| !self.columns[column].nullable);
         self.primary_key().or_else(|| self.keys().find(required)).map(|key| key.columns.as_slice())

@@ -22,6 +22,11 @@ impl Engine {
             (ValueRef::Bool(value), _) => write!(out, "{}", u8::from(value)),
             (ValueRef::Int(number), _) => write!(out, "{number}"),
             (ValueRef::Float(number), _) if number.is_infinite() => write!(out, "{}e999", number.signum() * 9.0),
+            // Older versions of SQLite misread the smallest numbers. Dividing by a power of two is exact.
+            (ValueRef::Float(number), Self::Sqlite) if number != 0.0 && number.abs() < 1e-280 => {
+                let scale = 1_u64 << 62;
+                write!(out, "({:.19e} / {scale} / {scale})", number * scale as f64 * scale as f64)
+            }
             (ValueRef::Float(number), _) => match format!("{number:?}") {
                 // Older versions of SQLite misread the last place of a long number unless they get more digits.
                 long if self == Self::Sqlite && (long.len() > 15 || long.contains('e')) => write!(out, "{number:.19e}"),

@@ -39,6 +39,8 @@ pub(crate) struct Statement {
     pub(crate) rows: usize,
     #[cfg_attr(not(any(feature = "postgres", feature = "mysql")), allow(dead_code))]
     pub(crate) cached: bool,
+    /// Its text has values in it, so traces leave that out.
+    pub(crate) has_constants: bool,
 }
 
 impl Sql {
@@ -184,14 +186,22 @@ impl Sql {
             text.push_str(part);
         }
         let (cached, table) = (self.parameters.len() <= MOST_CACHED, table.map(|table| table.name.clone()));
-        Statement { text, parameters: self.take_parameters(), runs: 1, table, rows: 0, cached }
+        Statement { text, parameters: self.take_parameters(), runs: 1, table, rows: 0, cached, has_constants: false }
     }
 }
 
 impl Statement {
     /// Text with no parameters of Envelope's making.
     pub(crate) fn plain(text: impl Into<String>) -> Self {
-        Self { text: text.into(), parameters: Vec::new(), runs: 1, table: None, rows: 0, cached: false }
+        Self {
+            text: text.into(),
+            parameters: Vec::new(),
+            runs: 1,
+            table: None,
+            rows: 0,
+            cached: false,
+            has_constants: false,
+        }
     }
 
     /// The first word, such as `SELECT`.

@@ -103,6 +103,12 @@ pub(crate) fn flattened(text: &str) -> Vec<Token<'_>> {
     flat
 }
 
+/// Whether text that is put between parentheses stays there. Text that may use an engine's own escapes is not judged.
+#[cfg(feature = "subset")]
+pub(crate) fn is_enclosed(text: &str) -> bool {
+    !tokens(text).iter().any(|token| token.is(")") || token.is(";")) || text.contains(['\\', '$'])
+}
+
 /// Whether an expression has this name in it.
 pub(crate) fn mentions(expression: &str, name: &str) -> bool {
     flattened(expression).iter().any(|token| token.class != Class::Text && token.unquoted().eq_ignore_ascii_case(name))

@@ -219,16 +219,10 @@ impl Builder {
         let (columns, referenced) = self.pointing_columns(names, pointer, 0)?;
         let columns = columns.into_iter().map(|column| self.add_column(table, attribute, column)).collect();
         let id = self.schema().add_foreign_key(ForeignKey {
-            table,
-            columns,
-            target,
-            key: PRIMARY,
             on_delete: pointer.on_delete,
             constrained: attribute.constraint,
             deferrable: attribute.deferrable,
-            emulated: false,
-            advisory: false,
-            label: format!("{}.{}", attribute.owner, attribute.name),
+            ..ForeignKey::new(table, columns, target, format!("{}.{}", attribute.owner, attribute.name))
         });
         self.mapping.relations.push(None);
         self.mapping.targets.push(pointer.target);

@@ -160,17 +160,12 @@ impl Builder {
     /// The foreign key from a part to the row that it extends.
     fn tie(&mut self, part: &Part, target: TableId, constrained: bool) {
         let stored = &mut self.mapping.stored;
+        let (columns, label) =
+            (stored.tables[part.table].primary_key().to_vec(), format!("the key of {}", part.class.name));
         stored.add_foreign_key(ForeignKey {
-            table: part.table,
-            columns: stored.tables[part.table].primary_key().to_vec(),
-            target,
-            key: PRIMARY,
             on_delete: OnDelete::Cascade,
             constrained,
-            deferrable: false,
-            emulated: false,
-            advisory: false,
-            label: format!("the key of {}", part.class.name),
+            ..ForeignKey::new(part.table, columns, target, label)
         });
     }
 
