@@ -2,6 +2,9 @@
 //!
 //! Transactions are begun and ended with plain statements. A connection that is dropped inside one, or in the middle
 //! of a statement, is closed instead of returned, so no cancelled future can leave a transaction open in the pool.
+//!
+//! sqlx's futures are boxed here. The compiler limits how deeply futures nest, and would count them against the
+//! application's.
 
 mod catalog;
 mod connection;

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use tracing::field::Empty;
 use tracing::{Instrument, Span};
 
@@ -28,6 +29,9 @@ pub(crate) struct Connection {
     address: Arc<Address>,
     in_transaction: bool,
 }
+
+/// What a statement did, and the sink that has its rows.
+type Sent = (Done, Option<Box<dyn Sink>>);
 
 struct Collector<T, F> {
     decode: F,
@@ -101,11 +105,11 @@ impl Connection {
         self.collect(statement, decode).await
     }
 
-    pub(crate) async fn send(
-        &mut self,
-        statement: Statement,
-        mut sink: Option<Box<dyn Sink>>,
-    ) -> Result<(Done, Option<Box<dyn Sink>>)> {
+    pub(crate) fn send(&mut self, statement: Statement, sink: Option<Box<dyn Sink>>) -> BoxFuture<'_, Result<Sent>> {
+        Box::pin(self.run(statement, sink))
+    }
+
+    async fn run(&mut self, statement: Statement, mut sink: Option<Box<dyn Sink>>) -> Result<Sent> {
         let span = self.span(&statement);
         self.set_dirty(true);
         let result = match &mut self.link {

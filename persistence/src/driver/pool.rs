@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use sqlx::pool::PoolOptions;
 use sqlx::{ConnectOptions, Connection as _};
 
@@ -47,7 +48,11 @@ impl Pool {
         Self { engines, address: Arc::new(address) }
     }
 
-    pub(crate) async fn open(url: &str) -> Result<Self> {
+    pub(crate) fn open(url: &str) -> BoxFuture<'_, Result<Self>> {
+        Box::pin(Self::open_by_scheme(url))
+    }
+
+    async fn open_by_scheme(url: &str) -> Result<Self> {
         // Only the scheme is ever quoted, since the rest may hold a password.
         let scheme =
             url.split_once(':').map(|(scheme, _)| scheme).filter(|scheme| scheme.chars().all(char::is_alphanumeric));
@@ -91,7 +96,11 @@ impl Pool {
         }
     }
 
-    pub(crate) async fn acquire(&self, engine: Option<Engine>) -> Result<Connection> {
+    pub(crate) fn acquire(&self, engine: Option<Engine>) -> BoxFuture<'_, Result<Connection>> {
+        Box::pin(self.lease(engine))
+    }
+
+    async fn lease(&self, engine: Option<Engine>) -> Result<Connection> {
         let link = match &self.engines {
             #[cfg(feature = "sqlite")]
             Engines::Sqlite(pool) => Link::Sqlite(pool.acquire().await?),

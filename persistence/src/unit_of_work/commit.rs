@@ -177,7 +177,7 @@ impl UnitOfWork {
         } else {
             self.abort().await
         }
-        if error.kind() == ErrorKind::Conflict { self.diagnose(error).await } else { error }
+        if error.kind() == ErrorKind::Conflict { Box::pin(self.diagnose(error)).await } else { error }
     }
 
     async fn flush_and_commit(&mut self) -> Result<CommitReport> {

@@ -59,12 +59,12 @@ impl UnitOfWork {
             return Ok(());
         }
         self.session.shield().await?;
-        let mut prepared = self.prepare().await?;
+        let mut prepared = Box::pin(self.prepare()).await?;
         if !prepared.plan.batches.is_empty() {
             self.session.check_writable()?;
             self.session.begin().await?;
             self.check_lists(&prepared).await?;
-            let written = execute::run(&mut self.session, &prepared).await;
+            let written = Box::pin(execute::run(&mut self.session, &prepared)).await;
             let written = written.map_err(|failure| self.explain_failure(failure, &prepared))?;
             self.progress.absent += written.absent;
             match &mut prepared.divided {

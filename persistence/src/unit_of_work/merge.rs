@@ -57,7 +57,7 @@ impl UnitOfWork {
         let (entity, mut walk) =
             (self.tracker.mapping.entity_of(descriptor)?, Walk { afresh: true, ..Walk::default() });
         let mut operation = Operation::start(self);
-        let result = operation.load_for_merge(entity, node, tree, &mut walk).await;
+        let result = Box::pin(operation.load_for_merge(entity, node, tree, &mut walk)).await;
         let reachable = operation.finish(result).await?;
         Merger::new(&mut self.tracker, &walk, (!any_row).then_some(reachable)).run(descriptor, node, tree)
     }

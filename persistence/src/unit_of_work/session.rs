@@ -63,7 +63,7 @@ impl Session {
             Some(catalog) => catalog,
             None => {
                 let database = self.database.clone();
-                let read = database.read_catalog(self.connection().await?).await;
+                let read = Box::pin(database.read_catalog(self.connection().await?)).await;
                 self.check(read)?
             }
         };
