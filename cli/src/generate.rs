@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use clap::{Args, ValueEnum};
 use envelope_orm::schema::{Dates, GenerateOptions};
 
-use crate::output::Output;
 use crate::source::Source;
 use crate::{Result, say};
 
@@ -70,7 +69,7 @@ impl Generate {
         });
         let inspection = self.tables.source.inspect().await?;
         let generated = inspection.generate(&if self.plain_types { options.plain_types() } else { options })?;
-        Output::open(self.tables.output.as_deref())?.write(&generated.code)?;
+        self.tables.source.output(self.tables.output.as_deref())?.write(&generated.code)?;
         if inspection.tables.is_empty() {
             say("warning: the database has no tables");
         }
@@ -83,6 +82,6 @@ impl Generate {
 impl Diagram {
     pub(crate) async fn run(self) -> Result<()> {
         let diagram = self.tables.source.inspect().await?.diagram(&self.tables.options())?;
-        Output::open(self.tables.output.as_deref())?.write(&diagram)
+        self.tables.source.output(self.tables.output.as_deref())?.write(&diagram)
     }
 }

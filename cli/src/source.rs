@@ -8,6 +8,7 @@ use envelope_orm::schema::Inspection;
 use envelope_orm::{Database, Model};
 
 use crate::Result;
+use crate::output::Output;
 
 /// How long a server may take to answer at all.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -32,6 +33,18 @@ impl Source {
         let (address, query) = self.url.split_once('?').unwrap_or((&self.url, ""));
         let others = query.split('&').filter(|option| !option.is_empty() && !option.starts_with("mode="));
         connect(&format!("{address}?{}", others.chain(["mode=ro"]).collect::<Vec<&str>>().join("&"))).await
+    }
+
+    /// Opens where a result goes, unless that would replace the database.
+    pub(crate) fn output(&self, path: Option<&Path>) -> Result<Output> {
+        let real = |path: &Path| path.canonicalize().ok();
+        match path
+            .and_then(real)
+            .filter(|path| sqlite_file(&self.url).and_then(|file| real(file.as_ref())).as_ref() == Some(path))
+        {
+            Some(path) => Err(format!("`{}` is the source database. Name another output file.", path.display()).into()),
+            None => Output::open(path),
+        }
     }
 
     pub(crate) async fn inspect(&self) -> Result<Inspection> {

@@ -95,7 +95,7 @@ impl Extract {
         let meter = Meter::new();
         let rules = self.rules()?.on_progress(meter.listener());
         let is_written = !self.dry_run && self.why.is_none();
-        let output = Output::open(self.output.as_deref().filter(|_| is_written))?;
+        let output = self.source.output(self.output.as_deref().filter(|_| is_written))?;
         let source = self.source.connect().await?;
         let mut subset = source.subset(&rules).await?;
         let summary = match (&self.why, &self.target) {

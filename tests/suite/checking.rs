@@ -57,7 +57,14 @@ struct Member {
 }
 
 async fn a_created_schema_passes(t: TestDb) {
-    for model in [company::model(), library::model(), model![Team, Player]] {
+    #[entity]
+    struct Unsigned {
+        #[id(generated)]
+        id: u64,
+        #[many_to_one]
+        up: Option<Ref<Unsigned>>,
+    }
+    for model in [company::model(), library::model(), model![Team, Player, Unsigned]] {
         TestDb::with(t.engine, async |t| {
             let db = t.create_with(model, "").await;
             db.check_schema().await.unwrap();

@@ -10,6 +10,9 @@ on_every_engine!(
 );
 on_servers!(an_unreachable_server_and_a_wrong_login_give_one_line_without_the_password);
 
+engine_tests!([sqlite] all() => the_source_file_is_no_output);
+engine_tests!([postgres] all() => an_inherited_table_is_a_warning);
+
 const TABLES: &str = r#"CREATE TABLE author (id INT PRIMARY KEY, "pen name" VARCHAR(9) UNIQUE);
     CREATE TABLE book (id INT PRIMARY KEY, author_id INT NOT NULL, FOREIGN KEY (author_id) REFERENCES author (id));
     CREATE TABLE "book ""cover" (book_id INT, UNIQUE (book_id), FOREIGN KEY (book_id) REFERENCES book (id))"#;
@@ -81,4 +84,17 @@ async fn a_failure_leaves_the_output_file_as_it_was(t: TestDb) {
     assert_eq!(envelope(&arguments[..5]).succeeds().stdout, "");
     assert!(std::fs::read_to_string(&file).unwrap().contains("pub fn model()"));
     assert_eq!(folder.path().read_dir().unwrap().count(), 1);
+}
+
+async fn the_source_file_is_no_output(t: TestDb) {
+    t.execute(TABLES).await;
+    for command in [&["generate"][..], &["subset", "--subject", "author"]] {
+        let file = t.url.trim_start_matches("sqlite://");
+        envelope(&[command, &["--source", &t.url, "--output", file]].concat()).fails(&["is the source database"]);
+    }
+}
+
+async fn an_inherited_table_is_a_warning(t: TestDb) {
+    t.execute("CREATE TABLE base (id int PRIMARY KEY); CREATE TABLE kid (PRIMARY KEY (id)) INHERITS (base)").await;
+    assert_has(&envelope(&["generate", "--source", &t.url]).succeeds().stderr, &["`base` also reads and writes"]);
 }

@@ -54,6 +54,8 @@ pub(crate) struct Column {
     pub(crate) length: Option<u32>,
     pub(crate) scale: Option<u32>,
     pub(crate) generated: bool,
+    /// It is a generated key, or references one.
+    pub(crate) holds_count: bool,
     pub(crate) default: Option<Cow<'static, str>>,
     pub(crate) computed: Option<Cow<'static, str>>,
     pub(crate) read_only: bool,
@@ -98,6 +100,7 @@ impl Column {
             length: None,
             scale: None,
             generated: false,
+            holds_count: false,
             default: None,
             computed: None,
             read_only: false,

@@ -101,7 +101,8 @@ pub(super) fn width(table: &Table, indexes: &[Vec<usize>], column: usize) -> Opt
 
 /// `indexed` is the column's [`width`].
 pub(super) fn declared_type(engine: Engine, column: &Column, indexed: Option<usize>) -> String {
-    let is_identity = counts(column) && engine == Engine::Postgres;
+    // PostgreSQL numbers no NUMERIC, and lets none reference a BIGINT.
+    let is_identity = column.holds_count && engine == Engine::Postgres;
     let ty = if is_identity && column.ty == SqlType::UnsignedBigInt { SqlType::BigInt } else { column.ty };
     let name = match &column.sql_type {
         _ if is_row_id(engine, column) => "INTEGER".to_owned(),

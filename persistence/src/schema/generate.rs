@@ -135,7 +135,7 @@ fn warn(table: &Table, shapes: &Shapes<'_>, position: usize) -> Vec<String> {
     let name = &table.name;
     let reason = match table.kind {
         TableKind::View => "it is a view, which has no key. To read it, write an entity with an `#[id]` by hand",
-        TableKind::External => "its rows lie outside the database",
+        TableKind::External => "it is a virtual or foreign table",
         _ if !table.holds_data() || shapes.is_link(position) => return Vec::new(),
         _ if table.row_key().is_none() => "it has no primary key, and no unique key that is NOT NULL",
         _ if shapes.entities[position].is_none() => "its key has a generated column, or more than 8 columns",
@@ -147,7 +147,10 @@ fn warn(table: &Table, shapes: &Shapes<'_>, position: usize) -> Vec<String> {
                     index.name
                 )
             };
-            return unusual.map(warning).collect();
+            let is_inherited = shapes.inherited[position].then(|| {
+                format!("the entity of `{name}` also reads and writes the rows of the tables that inherit from it, so its key has to be unique across them all")
+            });
+            return unusual.map(warning).chain(is_inherited).collect();
         }
     };
     vec![format!("`{name}` is left out: {reason}")]

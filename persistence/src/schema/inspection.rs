@@ -53,6 +53,8 @@ pub struct Table {
     pub parents: Vec<usize>,
     /// The names of its partitions. Only PostgreSQL's are tables too.
     pub partitions: Vec<String>,
+    /// MySQL stores it with an engine that cannot roll back.
+    pub(crate) lacks_transactions: bool,
     /// SQLite's text of the table, and of its triggers.
     pub(crate) sql: String,
     pub(crate) triggers: Vec<String>,
@@ -298,7 +300,8 @@ impl Table {
 
     /// Whether it is a table in its own right, with rows of the application.
     pub(crate) fn holds_data(&self) -> bool {
-        matches!(self.kind, TableKind::Table | TableKind::Partitioned) && self.name.name != "_sqlx_migrations"
+        let is_table = matches!(self.kind, TableKind::Table | TableKind::Partitioned);
+        is_table && !self.columns.is_empty() && self.name.name != "_sqlx_migrations"
     }
 
     /// Columns as messages name them.

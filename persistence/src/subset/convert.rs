@@ -75,6 +75,7 @@ impl Subset {
                 is_rounded |= rounds(&column.form, &meant);
                 *value = adapt(meant, engine, column);
                 let is_storable = match value {
+                    Value::Int(_) if column.form == Form::Bool => engine != Engine::Postgres,
                     Value::Float(number) => {
                         number.is_finite() || engine == Engine::Postgres || engine == Engine::Sqlite && !number.is_nan()
                     }
@@ -85,7 +86,7 @@ impl Subset {
                 if !is_storable {
                     let (name, ty) = (&column.name, &column.sql_type);
                     return Err(Error::invalid_value(format!(
-                        "`{label}` holds {value}, which the target's `{name}` of type `{ty}` cannot. Mask the column."
+                        "`{label}` holds {value}, which the target's `{name}` of type `{ty}` cannot. Give that another type, or mask the column."
                     )));
                 }
             }

@@ -6,11 +6,11 @@
 use super::Subset;
 use super::convert::{rounds, typed};
 use super::pages::Export;
-use super::target::counterpart;
+use super::target::{counterpart, name_on};
 use crate::driver::Connection;
 use crate::error::Result;
 use crate::model::{self, OnDelete, Schema};
-use crate::schema::{Action, Column, Form, Inspection, Table, ddl, same_columns};
+use crate::schema::{Action, Column, Form, Inspection, Name, Table, ddl, same_columns};
 use crate::sql::tokens::{Class, essence, flattened};
 use crate::sql::{Engine, Sql};
 use crate::value::{SqlType, Value, ValueRef, decimal};
@@ -28,8 +28,9 @@ impl Subset {
         created: &mut Vec<String>,
     ) -> Result<()> {
         let (engine, mut source) = (target.engine(), self.source.scope.inspection.clone());
-        let is_missing =
-            |at: &usize| source.tables[*at].holds_data() && counterpart(target, &source.tables[*at].name).is_none();
+        let is_missing = |at: &usize| {
+            source.tables[*at].holds_data() && counterpart(&source, target, &source.tables[*at].name).is_none()
+        };
         let missing: Vec<usize> = (0..source.tables.len()).filter(is_missing).collect();
         match (source.engine(), engine) {
             (Engine::Postgres, Engine::Postgres) => {
@@ -42,7 +43,7 @@ impl Subset {
             }
             _ => {}
         }
-        let tables = source.tables.iter().map(|table| describe(source.engine(), engine, table));
+        let tables = source.tables.iter().map(|table| describe(&source, engine, table));
         let mut schema = Schema { tables: tables.collect(), foreign_keys: Vec::new() };
         let is_there = |at: usize| {
             missing.contains(&at)
@@ -170,7 +171,8 @@ fn holds(form: &Form, value: &Value) -> bool {
     }
 }
 
-fn describe(from: Engine, to: Engine, table: &Table) -> model::Table {
+fn describe(source: &Inspection, to: Engine, table: &Table) -> model::Table {
+    let (from, Name { schema, name }) = (source.engine(), name_on(to, source, &table.name));
     let primary = table.primary_key().map(|key| key.columns.clone()).unwrap_or_default();
     let mut keys = vec![primary.clone()];
     for key in table.keys() {
@@ -180,34 +182,27 @@ fn describe(from: Engine, to: Engine, table: &Table) -> model::Table {
         let mut described = describe_column(from, to, column);
         described.nullable &= !primary.contains(&at);
         described.generated = primary == [at] && column.identity.is_some() && described.ty.is_integer();
+        described.holds_count = described.generated;
         // MySQL would otherwise hold values equal that the source keeps apart.
         described.distinguishes =
             !from.is_mysql() && keys.iter().any(|key| key.contains(&at)) && column.collation.is_none();
         described
     };
     let columns: Vec<model::Column> = table.columns.iter().enumerate().map(column).collect();
-    let is_unbounded = |&at: &usize| {
-        matches!(columns[at].ty, SqlType::Text | SqlType::Bytes | SqlType::Json) && columns[at].length.is_none()
+    // MySQL cannot index unbounded values, and PostgreSQL's plain index does not take every type.
+    let is_indexable = |&at: &usize| match (to, columns[at].ty) {
+        (Engine::Postgres, _) => !matches!(table.columns[at].form, Form::Json | Form::Other(_)),
+        (Engine::MySql | Engine::MariaDb, SqlType::Text | SqlType::Bytes | SqlType::Json) => {
+            columns[at].length.is_some()
+        }
+        _ => true,
     };
-    let is_portable = |index: &&crate::schema::Index| {
-        !index.unique
-            && index.is_plain()
-            && !(index.columns.iter().any(is_unbounded)
-                && to != Engine::Sqlite
-                && (to.is_mysql()
-                    || index.columns.iter().any(|&at| matches!(table.columns[at].form, Form::Json | Form::Other(_)))))
-    };
+    let is_portable =
+        |index: &&crate::schema::Index| !index.unique && index.is_plain() && index.columns.iter().all(is_indexable);
     let indexes: indexmap::IndexSet<Vec<usize>> =
         table.indexes.iter().filter(is_portable).map(|index| index.columns.clone()).collect();
-    let schema = table.name.schema.clone().filter(|_| to == Engine::Postgres);
-    model::Table {
-        schema,
-        name: table.name.name.clone(),
-        columns,
-        keys,
-        indexes: indexes.into_iter().collect(),
-        ..model::Table::default()
-    }
+
+    model::Table { schema, name, columns, keys, indexes: indexes.into_iter().collect(), ..model::Table::default() }
 }
 
 fn describe_column(from: Engine, to: Engine, column: &Column) -> model::Column {
@@ -270,9 +265,11 @@ fn add_reference(
     let Some((index, columns)) = schema.tables[key.target].keys.iter().enumerate().find_map(arrange) else { return };
     // Across engines, both ends get one type, as MySQL demands.
     for (&column, &target) in key.columns.iter().zip(&key.target_columns).filter(|_| source.engine() != engine) {
-        let model::Column { ty, length, scale, distinguishes, .. } = schema.tables[key.target].columns[target];
+        let model::Column { ty, length, scale, distinguishes, holds_count, .. } =
+            schema.tables[key.target].columns[target];
         let column = &mut schema.tables[table].columns[column];
-        (column.ty, column.length, column.scale, column.distinguishes) = (ty, length, scale, distinguishes);
+        (column.ty, column.length, column.scale) = (ty, length, scale);
+        (column.distinguishes, column.holds_count) = (distinguishes, holds_count);
     }
     let on_delete = match key.on_delete {
         Action::Cascade => OnDelete::Cascade,

@@ -114,7 +114,9 @@ impl<'a> Load<'a> {
     pub(super) async fn delete(&mut self, table: usize, page: &[Record]) -> Result<()> {
         for rows in page.chunks(ROWS / 2) {
             let rows: Vec<&[Value]> = rows.iter().map(|(_, row)| row.as_slice()).collect();
-            self.send(&self.destinations[&table].delete(&rows)).await?;
+            for statement in self.destinations[&table].delete(&rows) {
+                self.send(&statement).await?;
+            }
         }
         Ok(())
     }
@@ -144,7 +146,9 @@ impl Subset {
         let mut load = Load::new(Out::Script(out), engine, options);
         let tables = scope.inspection.tables.iter().enumerate().filter(|(at, _)| self.closure.rows[*at] > 0);
         load.destinations = tables
-            .map(|(at, table)| (at, Destination::new(engine, table.clone(), (0..table.columns.len()).map(Some))))
+            .map(|(at, table)| {
+                (at, Destination::new(engine, table.clone(), (0..table.columns.len()).map(Some), scope.is_sampled(at)))
+            })
             .collect();
         for (at, to) in scope.associations.iter().enumerate().filter(|(_, association)| association.constrained) {
             let mut keys = scope
@@ -200,8 +204,15 @@ impl Subset {
     pub(super) async fn insert(&mut self, load: &mut Load<'_>, export: &mut Export, passes: Vec<Pass>) -> Result<()> {
         let mut tables: Vec<usize> = load.destinations.keys().copied().collect();
         tables.sort_unstable();
-        // Without a key, a row can only replace one that equals it.
         for &table in &tables {
+            let is_computed = |column: &usize| load.destinations[&table].columns.iter().all(|(from, _)| from != column);
+            for column in self.masks.columns(table).filter(is_computed).collect::<Vec<usize>>() {
+                let label = self.source.scope.label(table, &[column]);
+                self.warn(format!(
+                    "`{label}` is computed by the destination, so its mask has no effect. Mask what it is computed from"
+                ));
+            }
+            // Without a key, a row can only replace one that equals it.
             if load.options.upserts && load.destinations[&table].key().is_none() {
                 let mut pages = self.pages(table, None).await?;
                 while let Some(mut page) = self.next_page(&mut pages, export).await? {

@@ -95,9 +95,9 @@ impl Scope {
                     "`{name}` is a partition. Name its table `{whole}`, with a condition."
                 )))
             }
-            TableKind::View | TableKind::External => {
-                Err(Error::invalid_input(format!("`{name}` holds no rows of its own. Name a table.")))
-            }
+            TableKind::View | TableKind::External => Err(Error::invalid_input(format!(
+                "`{name}` is a view, or a virtual or foreign table. Name a plain table."
+            ))),
         }
     }
 
@@ -294,6 +294,11 @@ impl Scope {
             own.clearable = clearable;
         }
         Ok(())
+    }
+
+    /// Whether a limit may have taken some of a table's equal rows, and left others. On MySQL they come together.
+    pub(super) fn is_sampled(&self, table: usize) -> bool {
+        !self.engine().is_mysql() && self.seeds.iter().any(|seed| seed.limit.is_some() && seed.tables.contains(&table))
     }
 
     /// The tables that could get rows.

@@ -13,16 +13,23 @@ pub(super) struct Destination {
     pub(super) table: Table,
     /// Each column that is written: its position in the source's table, and in this one.
     pub(super) columns: Vec<(usize, usize)>,
+    /// Rows that equal those of the subset need not belong to it.
+    is_sampled: bool,
 }
 
 impl Destination {
     /// `columns` has the position in `table` for each column of the source.
-    pub(super) fn new(engine: Engine, table: Table, columns: impl Iterator<Item = Option<usize>>) -> Self {
+    pub(super) fn new(
+        engine: Engine,
+        table: Table,
+        columns: impl Iterator<Item = Option<usize>>,
+        is_sampled: bool,
+    ) -> Self {
         let columns = columns
             .enumerate()
             .filter_map(|(from, to)| Some((from, to?)))
             .filter(|&(_, to)| table.columns[to].generated.is_none());
-        Self { engine, columns: columns.collect(), table }
+        Self { engine, columns: columns.collect(), table, is_sampled }
     }
 
     fn column(&self, (_, to): (usize, usize)) -> &Column {
@@ -104,8 +111,19 @@ impl Destination {
         )
     }
 
-    pub(super) fn delete(&self, rows: &[&[Value]]) -> String {
-        format!("DELETE FROM {} WHERE {}", only(self.engine, &self.table), self.is_one_of(rows))
+    pub(super) fn delete(&self, rows: &[&[Value]]) -> Vec<String> {
+        let table = only(self.engine, &self.table);
+        let one = |row: &&[Value]| match (self.is_one_of(&[row]), self.engine) {
+            (equal, Engine::MySql | Engine::MariaDb) => format!("DELETE FROM {table} WHERE {equal} LIMIT 1"),
+            (equal, engine) => {
+                let place = if engine == Engine::Sqlite { "_rowid_" } else { "tableoid, ctid" };
+                format!("DELETE FROM {table} WHERE ({place}) = (SELECT {place} FROM {table} WHERE {equal} LIMIT 1)")
+            }
+        };
+        match self.is_sampled && self.key().is_none() {
+            true => rows.iter().map(one).collect(),
+            false => vec![format!("DELETE FROM {table} WHERE {}", self.is_one_of(rows))],
+        }
     }
 
     fn is_one_of(&self, rows: &[&[Value]]) -> String {

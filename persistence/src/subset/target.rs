@@ -15,10 +15,27 @@ fn loose(name: &str) -> String {
     name.to_lowercase().replace('_', "")
 }
 
-/// The target's table for one of the source's. Only PostgreSQL has to have it in a schema of the same name.
-pub(super) fn counterpart(target: &Inspection, name: &Name) -> Option<usize> {
-    let homes = [name.schema.as_deref()].into_iter().chain((target.engine() != Engine::Postgres).then_some(None));
-    homes.into_iter().find_map(|schema| {
+/// What a table is called on an engine. Only PostgreSQL keeps its schema; elsewhere that leads a name which would clash.
+pub(super) fn name_on(engine: Engine, source: &Inspection, name: &Name) -> Name {
+    let clashes = || {
+        source
+            .tables
+            .iter()
+            .any(|other| other.holds_data() && other.name != *name && loose(&other.name.name) == loose(&name.name))
+    };
+    match &name.schema {
+        Some(schema) if engine != Engine::Postgres => {
+            Name { schema: None, name: if clashes() { format!("{schema}_{}", name.name) } else { name.name.clone() } }
+        }
+        _ => name.clone(),
+    }
+}
+
+/// The target's table for one of the source's.
+pub(super) fn counterpart(source: &Inspection, target: &Inspection, name: &Name) -> Option<usize> {
+    let homes = [name.clone(), name_on(target.engine(), source, name)];
+    homes.iter().find_map(|name| {
+        let schema = name.schema.as_deref();
         let is_like =
             |table: &Table| table.name.schema.as_deref() == schema && loose(&table.name.name) == loose(&name.name);
         target.find(schema, &name.name).or_else(|| schema::only(target.tables.iter().map(is_like)))
@@ -83,13 +100,17 @@ impl Subset {
                 error.advice("Nothing was written. To update the rows that are there, upsert.")
             }
             ErrorKind::NotNullViolation if options.upserts && target.engine().is_mysql() => error
-                .advice("Nothing was written. If that is a key, a row with another key has one of the unique values."),
+                .context("A row with another key has one of the unique values, or a required value is NULL")
+                .advice("Nothing was written."),
             _ => error.advice("Nothing was written."),
         })?;
         connection.end("COMMIT").await.map_err(|error| match error.kind() {
             ErrorKind::Connection => {
                 error.into_kind(ErrorKind::CommitOutcomeUnknown).advice("The target has all the rows, or none.")
             }
+            ErrorKind::ForeignKeyViolation => error.context("The target refused the commit").advice(
+                "A reference dangles in the source, or matches its parent only under the source's collation. Nothing was written.",
+            ),
             _ => error.context("The target refused the commit"),
         })
     }
@@ -100,7 +121,7 @@ impl Subset {
             table.name.schema.clone().or(inspection.search_path.first().cloned())
         };
         let is_same = |(at, table): &(usize, &Table)| {
-            let other = counterpart(target, &table.name).map(|other| &target.tables[other]);
+            let other = counterpart(source, target, &table.name).map(|other| &target.tables[other]);
             self.closure.rows[*at] > 0 && other.is_some_and(|other| home(target, other) == home(source, table))
         };
         let shared = source.tables.iter().enumerate().find(is_same).map(|(_, table)| table.name.to_string());
@@ -117,7 +138,7 @@ impl Subset {
     /// Finds the target's table and column for each of the source's, and the constraints among them.
     fn pair(&self, target: &Inspection, load: &mut Load<'_>) -> Result<()> {
         let (scope, engine) = (&self.source.scope, target.engine());
-        let mut positions = foldhash::HashMap::default();
+        let mut positions: foldhash::HashMap<usize, (usize, Vec<Option<usize>>)> = foldhash::HashMap::default();
         for (at, table) in scope.inspection.tables.iter().enumerate().filter(|(at, _)| self.closure.rows[*at] > 0) {
             let absent = || {
                 Error::invalid_input(format!(
@@ -125,7 +146,22 @@ impl Subset {
                     table.name
                 ))
             };
-            let position = counterpart(target, &table.name).ok_or_else(absent)?;
+            let position = counterpart(&scope.inspection, target, &table.name).ok_or_else(absent)?;
+            let refuse = |problem: String| {
+                Err(Error::invalid_input(format!("The target's `{}` {problem}.", target.tables[position].name)))
+            };
+            if let Some((&rival, _)) = positions.iter().find(|(_, (taken, _))| *taken == position) {
+                return refuse(format!(
+                    "matches both `{}` and `{}`. Give each a table of its exact name",
+                    scope.table(rival).name,
+                    table.name
+                ));
+            } else if target.tables[position].lacks_transactions {
+                return refuse(
+                    "has no transactions, so a failure would leave it partly filled. Make it an InnoDB table"
+                        .to_owned(),
+                );
+            }
             let (other, mut columns) = (&target.tables[position], Vec::new());
             for (index, column) in table.columns.iter().enumerate() {
                 let similar = || schema::only(other.columns.iter().map(|own| loose(&own.name) == loose(&column.name)));
@@ -148,7 +184,8 @@ impl Subset {
                 columns.push(found);
             }
             positions.insert(at, (position, columns.clone()));
-            load.destinations.insert(at, Destination::new(engine, other.clone(), columns.into_iter()));
+            load.destinations
+                .insert(at, Destination::new(engine, other.clone(), columns.into_iter(), scope.is_sampled(at)));
         }
         for (at, association) in scope.associations.iter().enumerate() {
             let there = |table: usize, columns: &[usize]| {

@@ -5,7 +5,8 @@ use super::*;
 on_every_engine!(
     masked_values_never_reach_the_output,
     a_hash_keeps_small_keys_unique_and_joined,
-    a_mask_that_breaks_a_constraint_is_refused
+    a_mask_that_breaks_a_constraint_is_refused,
+    a_mask_on_a_generated_column_is_a_warning
 );
 
 async fn masked_values_never_reach_the_output(t: TestDb) {
@@ -74,4 +75,11 @@ async fn a_mask_that_breaks_a_constraint_is_refused(t: TestDb) {
             &[column, message],
         );
     }
+}
+
+async fn a_mask_on_a_generated_column_is_a_warning(t: TestDb) {
+    t.execute("CREATE TABLE u (mail TEXT, low TEXT GENERATED ALWAYS AS (lower(mail)) STORED); INSERT INTO u (mail) VALUES ('A')").await;
+    let mut subset = find(&t, &from("u", "1 = 1").mask("u.low", Mask::Null)).await;
+    script(&mut subset, WriteOptions::new()).await;
+    assert_has(&subset.warnings()[0], &["`u.low` is computed by the destination"]);
 }

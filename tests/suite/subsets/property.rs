@@ -226,7 +226,9 @@ async fn run_case(seed: u64, t: &TestDb, copy: &TestDb) {
         let rules = case.rules(rng, subject, follow);
         let owned = case.grow([subject].into(), follow != Follow::Parents, false);
         let expected = case.grow(owned.clone(), follow == Follow::All, true);
-        for (rules, is_script) in [(rules.clone().keys_in_client(), seed % 2 == 0), (rules.clone(), seed % 2 == 1)] {
+        for (rules, is_script) in
+            [(rules.clone().keys_in_client(), seed.is_multiple_of(2)), (rules.clone(), seed % 2 == 1)]
+        {
             let mut subset = db.subset(&rules).await.unwrap();
             match is_script {
                 true => load(copy, &script(&mut subset, options.clone()).await).await,

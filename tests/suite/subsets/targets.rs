@@ -13,6 +13,9 @@ on_every_engine!(
     the_source_is_no_target
 );
 engine_tests!([sqlite postgres mysql] samples => chinook_loads_through_the_client_and_into_every_engine);
+engine_tests!([postgres] all() => tables_of_one_name_stay_apart_in_a_target_without_schemas);
+engine_tests!([mysql] postgres => unsigned_keys_can_be_referenced_on_postgres);
+engine_tests!([mysql] all() => a_target_without_transactions_is_refused);
 engine_tests!([sqlite] postgres => sqlites_misfits_get_a_wider_column);
 
 fn engines() -> impl Iterator<Item = Engine> {
@@ -182,4 +185,47 @@ async fn chinook_loads_through_the_client_and_into_every_engine(t: TestDb) {
         })
         .await;
     }
+}
+
+async fn tables_of_one_name_stay_apart_in_a_target_without_schemas(t: TestDb) {
+    TestDb::with(t.engine, async |other| {
+        let far = format!("{}.item", other.name);
+        other.execute("CREATE TABLE item (id int PRIMARY KEY, v text); INSERT INTO item VALUES (1, 'far')").await;
+        t.execute(&format!("CREATE TABLE zero (); CREATE TABLE item (id int PRIMARY KEY REFERENCES {far}, v text); INSERT INTO item VALUES (1, 'near')")).await;
+        TestDb::with(Engine::Sqlite, async |copy| {
+            let mut subset = find(&t, &from("item", "id = 1")).await;
+            subset.copy_to(&copy.connect(model![]).await, &WriteOptions::new().create_schema().upsert()).await.unwrap();
+            assert_eq!(copy.rows(&format!("SELECT a.v, b.v FROM item a, {}_item b", other.name)).await, ["near|far"]);
+        })
+        .await;
+    })
+    .await;
+}
+
+async fn unsigned_keys_can_be_referenced_on_postgres(t: TestDb) {
+    t.execute(
+        "CREATE TABLE a (id BIGINT UNSIGNED AUTO_INCREMENT PRIMARY KEY, up BIGINT UNSIGNED, FOREIGN KEY (up) REFERENCES a (id));
+        INSERT INTO a VALUES (1, 1)",
+    )
+    .await;
+    TestDb::with(Engine::Postgres, async |copy| {
+        find(&t, &from("a", "id = 1"))
+            .await
+            .copy_to(&copy.connect(model![]).await, &WriteOptions::new().create_schema())
+            .await
+            .unwrap();
+        assert_eq!(copy.rows("SELECT * FROM a").await, ["1|1"]);
+    })
+    .await;
+}
+
+async fn a_target_without_transactions_is_refused(t: TestDb) {
+    shop(&t).await;
+    TestDb::with(t.engine, async |copy| {
+        copy.execute("CREATE TABLE note (id INT, mail TEXT) ENGINE = MyISAM").await;
+        let copied =
+            find(&t, &from("note", "id = 1")).await.copy_to(&copy.connect(model![]).await, &WriteOptions::new()).await;
+        assert_fails(copied, ErrorKind::InvalidInput, &["`note` has no transactions"]);
+    })
+    .await;
 }

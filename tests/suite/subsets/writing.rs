@@ -9,6 +9,7 @@ on_every_engine!(
     a_required_cycle_loads_or_asks_for_the_flag,
     generated_columns_are_left_out_and_keys_go_on,
     a_table_without_a_key_loses_and_doubles_nothing,
+    a_limit_deletes_as_many_equal_rows_as_it_reports,
     a_script_that_fails_loads_nothing,
     a_deletion_spares_what_others_reference,
     many_and_large_rows_pass_in_pages,
@@ -234,4 +235,12 @@ async fn each_row_of_an_inheriting_table_comes_once(t: TestDb) {
     );
     delete(&t, &from("customer", "id = 1"), WriteOptions::new()).await;
     assert_eq!(t.rows("SELECT id FROM audit WHERE customer_id = 2 ORDER BY id").await, ["1", "2"]);
+}
+
+async fn a_limit_deletes_as_many_equal_rows_as_it_reports(t: TestDb) {
+    t.execute("CREATE TABLE visit (page INT); INSERT INTO visit VALUES (1), (1), (1)").await;
+    let rules = Rules::new().subject(Subject::new("visit").limit(2));
+    assert_eq!(find(&t, &rules).await.tables()[0].rows, t.pick(2, 2, 3));
+    delete(&t, &rules, WriteOptions::new()).await;
+    assert_eq!(t.count("visit").await, t.pick(1, 1, 0));
 }

@@ -82,6 +82,7 @@ impl Scope {
             length: attribute.length,
             scale: attribute.scale,
             generated: attribute.generated,
+            holds_count: attribute.generated,
             default: attribute.default.map(Into::into),
             computed: attribute.computed.map(Into::into),
             read_only: attribute.read_only || attribute.computed.is_some(),
@@ -297,6 +298,7 @@ impl Builder {
             Column {
                 nullable: pointer.nullable,
                 sql_type: part.sql_type.clone(),
+                holds_count: part.holds_count,
                 length: part.length,
                 scale: part.scale,
                 ..Column::new(names.either(given.get(index).map(String::as_str), &derived), part.ty)

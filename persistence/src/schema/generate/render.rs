@@ -74,6 +74,11 @@ fn attribute(indent: &str, name: &str, options: &[String]) -> String {
     }
 }
 
+fn member(indent: &str, name: &str, value: &str) -> String {
+    let fits = indent.len() + name.len() + value.len() + ": ,".len() <= LINE;
+    format!("{indent}{name}:{}{value},\n", if fits { " ".to_owned() } else { format!("\n{indent}    ") })
+}
+
 fn structure(entity: &Entity, types: &Types<'_>) -> String {
     let (name, fields) = (&entity.name, &entity.fields);
     let has_default = !fields.iter().any(|field| field.lacks_default);
@@ -82,14 +87,14 @@ fn structure(entity: &Entity, types: &Types<'_>) -> String {
     text += &format!("#[derive(Debug{})]\npub struct {name} {{\n", if is_derived { ", Default" } else { "" });
     for field in fields {
         field.attributes.iter().for_each(|(name, options)| text += &attribute("    ", name, options));
-        text += &format!("    pub {}: {},\n", identifier(&field.name), field.ty);
+        text += &member("    ", &format!("pub {}", identifier(&field.name)), &field.ty);
     }
     text += "}\n";
     if has_default && !is_derived {
         let default = types.known("std::default::Default");
         let line = |field: &Field| {
             let value = field.initial.clone().unwrap_or_else(|| format!("{default}::default()"));
-            format!("            {}: {value},\n", identifier(&field.name))
+            member("            ", &identifier(&field.name), &value)
         };
         let lines: String = fields.iter().map(line).collect();
         text += &format!(

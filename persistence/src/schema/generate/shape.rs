@@ -10,6 +10,8 @@ pub(super) struct Shapes<'a> {
     pub(super) inspection: &'a Inspection,
     /// For each table of the inspection.
     pub(super) entities: Vec<Option<Shape<'a>>>,
+    /// For each table, whether others inherit from it.
+    pub(super) inherited: Vec<bool>,
     /// Each link table, with the foreign keys of its owning side and of the other.
     pub(super) links: Vec<(usize, [&'a ForeignKey; 2])>,
 }
@@ -44,13 +46,23 @@ impl<'a> Shapes<'a> {
             let key = table.row_key().filter(is_usable).filter(|_| selected && table.holds_data())?;
             Some(Shape { key, references: Vec::new() })
         };
-        let mut shapes =
-            Self { inspection, entities: tables.iter().zip(selected).map(shape).collect(), links: Vec::new() };
+        let mut inherited = vec![false; tables.len()];
+        tables
+            .iter()
+            .filter(|table| table.holds_data())
+            .flat_map(|table| &table.parents)
+            .for_each(|&parent| inherited[parent] = true);
+        let mut shapes = Self {
+            inspection,
+            inherited,
+            entities: tables.iter().zip(selected).map(shape).collect(),
+            links: Vec::new(),
+        };
         let mut is_target = vec![false; tables.len()];
         tables.iter().flat_map(|table| &table.foreign_keys).for_each(|key| is_target[key.target] = true);
-        for position in 0..tables.len() {
+        for (position, is_target) in is_target.into_iter().enumerate() {
             let references = shapes.references(position);
-            match shapes.link(position, &references).filter(|_| !is_target[position]) {
+            match shapes.link(position, &references).filter(|_| !is_target) {
                 Some(sides) => {
                     shapes.links.push((position, sides));
                     shapes.entities[position] = None;

@@ -9,7 +9,8 @@ use crate::schema::{Action, Column, ForeignKey, Form, Identity, Index, TableKind
 use crate::sql::{Engine, Sql, Statement};
 use crate::value::ValueRef;
 
-const TABLES: &str = "SELECT TABLE_NAME, TABLE_TYPE LIKE '%VIEW' FROM information_schema.TABLES \
+const TABLES: &str = "SELECT TABLE_NAME, TABLE_TYPE LIKE '%VIEW', \
+    coalesce(ENGINE IN ('MyISAM', 'Aria', 'MEMORY', 'CSV', 'ARCHIVE'), FALSE) FROM information_schema.TABLES \
     WHERE TABLE_TYPE NOT IN ('SEQUENCE', 'TEMPORARY') AND TABLE_SCHEMA = ?";
 const COLUMNS: &str = "SELECT TABLE_SCHEMA, TABLE_NAME, COLUMN_NAME, COLUMN_TYPE, IS_NULLABLE = 'YES', COLUMN_DEFAULT, \
     NULLIF(GENERATION_EXPRESSION, ''), EXTRA, COLLATION_NAME, COLUMN_COMMENT FROM information_schema.COLUMNS \
@@ -50,6 +51,7 @@ pub(super) async fn read(reader: &mut Reader<'_>, schema: &str) -> Result<()> {
     for mut record in reader.records(statement(TABLES)).await? {
         let draft = reader.drafts.entry((schema.to_owned(), record.next()?)).or_default();
         draft.table.kind = if record.next()? { TableKind::View } else { TableKind::Table };
+        draft.table.lacks_transactions = record.next()?;
     }
     let add_column =
         |draft: &mut Draft, record: &mut Record| column(engine, record).map(|new| draft.table.columns.push(new));
