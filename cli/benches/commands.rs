@@ -71,8 +71,9 @@ async fn create_tables(url: &str, count: usize) -> Result<()> {
         let [near, far] = [table.saturating_sub(1), table / 2].map(|other| format!("REFERENCES t{other} (id)"));
         let references = format!("near_id INT, far_id INT, FOREIGN KEY (near_id) {near}, FOREIGN KEY (far_id) {far}");
         uow.sql(format!("CREATE TABLE t{table} ({columns}, {references})")).execute().await?;
+        // MySQL ends the transaction at each CREATE.
+        uow.commit().await?;
     }
-    uow.commit().await?;
     db.close().await;
     Ok(())
 }
