@@ -1,0 +1,135 @@
+//! Times every workload, beside the peers and at ten times the size.
+//!
+//! `--small` runs Envelope once on few rows. `--only a,b` keeps the engines, workloads and contenders whose names have
+//! one of these words, in each of those groups that has any. `--rounds n` and `--chart file.svg` do what they say.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use envelope_bench::contenders::envelope::{Child, Envelope};
+use envelope_bench::fixture::{Engine, Fixture};
+use envelope_bench::job::{CHILDREN, Contender, Job};
+use envelope_bench::race::{Times, Workload, race};
+use envelope_bench::report::{self, Line, judged};
+use envelope_bench::{Result, contenders};
+
+const GROWTH: &str = "growth";
+const COMPARISON: &str = "comparison";
+
+struct Settings {
+    parents: usize,
+    rounds: usize,
+    only: Vec<String>,
+    chart: Option<String>,
+}
+
+impl Settings {
+    fn read() -> Result<Self> {
+        let (mut settings, mut arguments) =
+            (Self { parents: 1000, rounds: 21, only: Vec::new(), chart: None }, std::env::args().skip(1));
+        while let Some(flag) = arguments.next() {
+            let mut value = || arguments.next().ok_or(format!("{flag} needs a value"));
+            match flag.as_str() {
+                "--small" => (settings.parents, settings.rounds, settings.only) = (20, 1, vec!["envelope".to_owned()]),
+                "--only" => settings.only = value()?.to_lowercase().split(',').map(str::to_owned).collect(),
+                "--rounds" => settings.rounds = value()?.parse::<usize>()?.max(1),
+                "--chart" => settings.chart = Some(value()?),
+                _ => return Err(format!("unknown flag {flag}; there are --small, --only, --rounds and --chart").into()),
+            }
+        }
+        Ok(settings)
+    }
+
+    fn select<T>(&self, items: impl IntoIterator<Item = T>, name: impl Fn(&T) -> &'static str) -> Vec<T> {
+        let is_named = |item: &T| self.only.iter().any(|word| name(item).to_lowercase().contains(word));
+        let (named, others): (Vec<T>, Vec<T>) = items.into_iter().partition(is_named);
+        if named.is_empty() { others } else { named }
+    }
+}
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let (settings, mut all) = (Settings::read()?, Vec::new());
+    let parts = settings.select([COMPARISON, GROWTH], |part| *part);
+    for (engine, server) in settings.select(Engine::configured(), |(engine, _)| engine.name()) {
+        let mut fixture = Fixture::create(engine, server).await?;
+        println!("### {}\n", engine.name());
+        if parts.contains(&COMPARISON) {
+            let mut lines = compare(&mut fixture, &settings).await?;
+            println!("{}", report::comparison(&lines));
+            all.append(&mut lines);
+        }
+        if parts.contains(&GROWTH) {
+            println!(
+                "{}",
+                report::table(
+                    &["Milliseconds", "Small", "Large", "Ratio", "Target"],
+                    &grow(&mut fixture, &settings).await?
+                )
+            );
+        }
+        fixture.remove().await?;
+    }
+    Ok(settings.chart.map_or(Ok(()), |path| std::fs::write(path, report::chart(&all)))?)
+}
+
+async fn compare(fixture: &mut Fixture, settings: &Settings) -> Result<Vec<Line>> {
+    let contenders = settings.select(contenders::connect(fixture).await?, |contender| contender.name());
+    let (entries, mut lines): (Vec<(Arc<dyn Contender>, usize)>, _) =
+        (contenders.into_iter().map(|one| (one, settings.parents)).collect(), Vec::new());
+    for workload in settings.select(Workload::ALL, |workload| workload.name()) {
+        if workload != Workload::Graph || fixture.has_chinook {
+            // Reads are short, so they get more rounds.
+            let rounds = settings.rounds * if matches!(workload.job(0), Job::Load { .. } | Job::Graph) { 3 } else { 1 };
+            let times = race(fixture, workload, &entries, rounds).await?;
+            lines.push(Line {
+                engine: fixture.engine,
+                workload,
+                times: entries.iter().map(|(one, _)| one.name()).zip(times).collect(),
+            });
+        }
+    }
+    Ok(lines)
+}
+
+async fn grow(fixture: &mut Fixture, settings: &Settings) -> Result<Vec<Vec<String>>> {
+    let (envelope, mut rows) = (Arc::new(Envelope::connect(&fixture.url).await?), Vec::new());
+    let row = |name: String, times: &[Times], target: f64| {
+        vec![
+            name,
+            times[0].to_string(),
+            times[1].to_string(),
+            judged(times[1].median() / times[0].median(), target),
+            format!("≤ {target}"),
+        ]
+    };
+    for workload in settings.select(Workload::ALL[..5].to_vec(), |workload| workload.name()) {
+        let mut times = Vec::new();
+        // Reads leave the rows as they are, so each size has its rounds together.
+        let sizes =
+            [settings.parents, 10 * settings.parents].map(|parents| (envelope.clone() as Arc<dyn Contender>, parents));
+        for entries in sizes.chunks(if matches!(workload.job(0), Job::Load { .. }) { 1 } else { 2 }) {
+            times.append(&mut race(fixture, workload, entries, settings.rounds.div_ceil(2)).await?);
+        }
+        rows.push(row(format!("{}, at ten times the size", workload.name()), &times, 12.0));
+    }
+    let loaded = [settings.parents, 100 * settings.parents];
+    fixture.prepare(Job::Edit(0), loaded[1] / CHILDREN).await?;
+    let (mut units, mut times, before) =
+        (Vec::new(), [Times::default(), Times::default()], fixture.quantities().await?);
+    for (index, count) in loaded.into_iter().enumerate() {
+        let mut uow = envelope.0.unit_of_work();
+        let children = uow.query::<Child>().order_by(Child::ID.asc()).limit(count as u64).all().await?;
+        units.push((uow, children[index]));
+    }
+    let edits = 10 * settings.rounds;
+    for turn in 0..2 * edits {
+        let ((uow, child), start) = (&mut units[turn % 2], Instant::now());
+        uow[*child].quantity += 1;
+        uow.commit().await?;
+        times[turn % 2].add(start.elapsed());
+    }
+    fixture.check(Job::Edit(0), 0, before + 2 * edits as i64).await?;
+    rows.push(row(format!("one edit among {} and {} entities", loaded[0], loaded[1]), &times, 2.0));
+    Ok(rows)
+}
