@@ -97,6 +97,10 @@ impl Fixture {
     }
 
     async fn execute(&self, statements: &[&str]) -> Result<()> {
+        // MariaDB ends a transaction at each TRUNCATE, which a unit of work would report.
+        if self.engine == Engine::MariaDb {
+            return self.engine.administer(&self.url, statements.join("; ")).await;
+        }
         let mut uow = self.db.unit_of_work();
         for statement in statements.iter().filter(|statement| !statement.is_empty()) {
             uow.sql(*statement).execute().await?;
