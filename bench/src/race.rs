@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::Result;
+use crate::contenders::ENVELOPE;
 use crate::fixture::Fixture;
 use crate::job::{Contender, Job, Watch};
 
@@ -95,13 +96,13 @@ async fn edit(contender: &Arc<dyn Contender>, tasks: usize) -> Result<Duration> 
         })
     };
     let watch = Watch::start();
-    for task in (1..=tasks).map(task).collect::<Vec<_>>() {
-        task.await??;
-    }
-    Ok(watch.elapsed())
+    let outcomes = futures_util::future::join_all((1..=tasks).map(task)).await;
+    let time = watch.elapsed();
+    outcomes.into_iter().try_for_each(|outcome| outcome?).map(|()| time)
 }
 
 /// Each entry is a contender and its number of parents. A first round warms up, and is not counted.
+/// A peer that fails has no times.
 pub async fn race(
     fixture: &mut Fixture,
     workload: Workload,
@@ -109,15 +110,24 @@ pub async fn race(
     rounds: usize,
 ) -> Result<Vec<Times>> {
     let (mut times, mut is_slow) = (vec![Times::default(); entries.len()], vec![false; entries.len()]);
+    let mut has_failed = vec![false; entries.len()];
     let mut order: Vec<usize> = (0..entries.len()).collect();
     for round in 0..=rounds {
         // Whoever follows another meets what that one left behind, so the order changes.
         fastrand::Rng::with_seed(round as u64).shuffle(&mut order);
         for &entry in &order {
             let (contender, parents) = &entries[entry];
-            if !is_slow[entry] || round % 5 == 1 {
+            if !has_failed[entry] && (!is_slow[entry] || round % 5 == 1) {
                 let timed = workload.time(fixture, contender, *parents).await;
-                let time = timed.map_err(|error| format!("{}, {}: {error}", contender.name(), workload.name()))?;
+                let time = match timed.map_err(|error| format!("{}, {}: {error}", contender.name(), workload.name())) {
+                    Ok(time) => time,
+                    Err(error) if contender.name() == ENVELOPE => return Err(error.into()),
+                    Err(error) => {
+                        eprintln!("Left out: {error}");
+                        (times[entry], has_failed[entry]) = (Times::default(), true);
+                        continue;
+                    }
+                };
                 if round == 0 { is_slow[entry] = time > SLOW } else { times[entry].add(time) }
             }
         }
@@ -129,6 +139,10 @@ impl Times {
     pub fn add(&mut self, time: Duration) {
         self.0.push(time.as_secs_f64() * 1000.0);
         self.0.sort_by(f64::total_cmp);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     pub fn median(&self) -> f64 {

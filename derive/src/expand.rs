@@ -8,7 +8,7 @@ use quote::{ToTokens, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{Ident, LitStr};
 
-use crate::parse::{Field, Struct};
+use crate::parse::{Field, Kind, Struct};
 
 pub(crate) fn entity(entity: &Struct) -> TokenStream {
     let (ident, name) = (&entity.ident, entity.name());
@@ -39,6 +39,7 @@ pub(crate) fn entity(entity: &Struct) -> TokenStream {
         .map(|(name, tree)| (name.to_string(), tree.to_string()))
         .map(|(name, text)| quote!((#name, #text)));
     let graph_checks = entity.graphs.iter().map(|(_, tree)| tree.check(ident));
+    let references = references(entity);
     let positions: Vec<usize> = (0..entity.fields.len()).collect();
     let idents = entity.fields.iter().map(|field| &field.ident);
     let (writes, reads) = (entity.fields.iter().map(field::write), entity.fields.iter().map(field::read));
@@ -82,6 +83,7 @@ pub(crate) fn entity(entity: &Struct) -> TokenStream {
 
         impl ::envelope_orm::__private::Object for #ident {
             #methods
+            #references
 
             fn class(&self) -> ::core::option::Option<&'static ::envelope_orm::__private::Descriptor> {
                 ::core::option::Option::Some(<Self as ::envelope_orm::Entity>::descriptor())
@@ -133,6 +135,30 @@ pub(crate) fn embeddable(embeddable: &Struct) -> TokenStream {
 
         ::envelope_orm::__embeddable_key!(#ident);
     }
+}
+
+/// A subclass numbers its attributes after its parent's, so it does without these short cuts.
+fn references(entity: &Struct) -> Option<TokenStream> {
+    let fields = || entity.fields.iter().enumerate().filter(|(_, field)| field.kind == Kind::Reference);
+    let arms = |method: TokenStream, borrow: TokenStream| {
+        let arms = fields().map(|(position, field)| {
+            let (mapping, ident) = (field::mapping(field), &field.ident);
+            quote!(#position => #mapping::#method(#borrow self.#ident),)
+        });
+        quote!(match attribute { #(#arms)* _ => ::core::option::Option::None })
+    };
+    let (shared, exclusive) = (arms(quote!(reference), quote!(&)), arms(quote!(reference_mut), quote!(&mut)));
+    (entity.class.parent.is_none() && fields().next().is_some()).then(|| {
+        quote! {
+            fn reference(&self, attribute: usize) -> ::core::option::Option<&::envelope_orm::__private::RawRef> {
+                #shared
+            }
+
+            fn reference_mut(&mut self, attribute: usize) -> ::core::option::Option<&mut ::envelope_orm::__private::RawRef> {
+                #exclusive
+            }
+        }
+    })
 }
 
 fn constants(mapped: &Struct) -> TokenStream {

@@ -10,7 +10,7 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 pub use transact::Retry;
 
-use crate::driver::{AdoptablePool, Catalog, Connection, Pool};
+use crate::driver::{AdoptablePool, Catalog, Connection, Pool, Settings};
 use crate::error::Result;
 use crate::model::{Mapping, Model};
 use crate::schema;
@@ -39,19 +39,19 @@ impl Database {
     /// A missing SQLite file is created, unless the URL ends in `?mode=rw` or `?mode=ro`.
     pub async fn connect(url: impl AsRef<str>, model: Model) -> Result<Self> {
         let (mapping, url) = (Mapping::new(&model)?, url.as_ref().to_owned());
-        Self::new(Pool::open(&url).await?, &model, mapping).await
+        Self::new(Pool::open(&url, &Settings::default()).await?, &model, mapping).await
     }
 
     /// Checks the model, and uses a pool that the application has made.
     pub async fn from_pool(pool: impl AdoptablePool, model: Model) -> Result<Self> {
         let (pool, mapping) = (pool.adopt(), Mapping::new(&model)?);
-        pool.acquire(None).await?;
         Self::new(pool, &model, mapping).await
     }
 
     async fn new(pool: Pool, model: &Model, mut mapping: Mapping) -> Result<Self> {
+        let mut connection = pool.acquire(None).await?;
         if model.adopts_constraints {
-            let inspection = schema::inspect_for(&mut pool.acquire(None).await?, &mapping).await?;
+            let inspection = schema::inspect_for(&mut connection, &mapping).await?;
             mapping = Mapping::adopting(model, &schema::adopt(&schema::Comparison::new(&mapping, &inspection)))?;
         }
         Ok(Self(Arc::new(Shared { pool, mapping: Arc::new(mapping), catalog: RwLock::new(None) })))

@@ -10,22 +10,26 @@ mod catalog;
 mod connection;
 mod errors;
 mod lease;
+mod link;
 #[cfg(feature = "mysql")]
 mod mysql;
 mod pool;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod settings;
 #[cfg(feature = "sqlite")]
 mod sqlite;
+mod target;
 
 use std::any::Any;
 
 use futures_util::future::BoxFuture;
 
 pub(crate) use catalog::Catalog;
-pub(crate) use connection::Connection;
+pub(crate) use connection::{Connection, Sent};
 pub use pool::AdoptablePool;
 pub(crate) use pool::Pool;
+pub(crate) use settings::Settings;
 
 use crate::error::Result;
 use crate::model::Row;

@@ -2,7 +2,7 @@
 
 pub use crate::model::{
     AttributeDescriptor, Below, Datum, Descriptor, EmbeddableDescriptor, Extensible, Field, Heritage, Object, OnDelete,
-    Reader, Shape, Strategy, Subclass, kind,
+    RawRef, Reader, Shape, Strategy, Subclass, kind,
 };
 #[cfg(feature = "_planning-benchmark")]
 pub use crate::plan::scenarios::Scenario;

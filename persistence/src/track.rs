@@ -10,8 +10,10 @@ mod collections;
 mod doubts;
 mod envelope;
 mod evict;
+mod flushed;
 mod identity;
 mod journal;
+mod leaves;
 mod links;
 mod merge;
 mod passive;
@@ -122,35 +124,43 @@ impl Tracker {
         }
     }
 
+    #[inline]
     pub(crate) fn envelope(&self, slot: Slot) -> &Envelope {
         &self.envelopes[slot as usize]
     }
 
+    #[inline]
     pub(crate) fn envelope_mut(&mut self, slot: Slot) -> &mut Envelope {
         &mut self.envelopes[slot as usize]
     }
 
+    #[inline]
     pub(crate) fn map(&self, slot: Slot) -> &EntityMap {
         &self.mapping.entities[self.envelope(slot).entity()]
     }
 
+    #[inline]
     pub(crate) fn class(&self, slot: Slot) -> &'static Descriptor {
         self.envelope(slot).object.class().unwrap_or_else(|| self.map(slot).descriptor)
     }
 
+    #[inline]
     pub(crate) fn is_a(&self, slot: Slot, class: &Descriptor) -> bool {
         self.envelope(slot).object.class().is_some_and(|own| own.is_a(class))
     }
 
     /// Whether the entity has what `subclass` declares.
+    #[inline]
     pub(crate) fn inherits(&self, slot: Slot, subclass: Option<&Descriptor>) -> bool {
         subclass.is_none_or(|subclass| self.is_a(slot, subclass))
     }
 
+    #[inline]
     pub(crate) fn handle(&self, slot: Slot) -> RawHandle {
         RawHandle { unit: self.unit, slot, generation: self.envelope(slot).generation }
     }
 
+    #[inline]
     pub(crate) fn slot(&self, handle: RawHandle) -> Result<Slot> {
         match self.envelopes.get(handle.slot as usize) {
             Some(envelope) if handle.unit == self.unit && handle.generation == envelope.generation => Ok(handle.slot),
@@ -170,6 +180,7 @@ impl Tracker {
         if self.envelope(slot).is_mapped() { Ok(slot) } else { self.mapping.entity_of(descriptor).map(|_| slot) }
     }
 
+    #[inline]
     pub(crate) fn object(&self, slot: Slot) -> &dyn Object {
         &*self.envelope(slot).object
     }
@@ -186,12 +197,20 @@ impl Tracker {
 
     /// Takes the snapshot, unless there is one.
     pub(crate) fn touch(&mut self, slot: Slot) -> &mut Edit {
-        if self.envelope(slot).edit.is_none() {
-            let base = if self.envelope(slot).stored { self.data(slot) } else { Vec::new() };
-            self.envelope_mut(slot).edit = Some(Box::new(Edit { base, ..Edit::default() }));
+        self.complete_record(slot);
+        if self.envelope(slot).stored && self.envelope(slot).base().is_none() {
+            self.mark(slot).base = self.data(slot);
+        }
+        self.mark(slot)
+    }
+
+    /// Lists the entity for the next flush. Its snapshot can wait until it is about to change.
+    fn mark(&mut self, slot: Slot) -> &mut Edit {
+        let edit = &mut self.envelopes[slot as usize].edit;
+        if edit.is_none() {
             self.dirty.push(slot);
         }
-        self.envelope_mut(slot).edit.get_or_insert_default()
+        edit.get_or_insert_default()
     }
 
     pub(crate) fn add(&mut self, descriptor: &'static Descriptor, object: Box<dyn Object>) -> Slot {
@@ -209,7 +228,7 @@ impl Tracker {
             }
         }
         let slot = self.admit(Envelope { born: true, ..Envelope::new(entity, object) });
-        self.touch(slot);
+        self.mark(slot);
         self.awaiting_targets.clear();
         self.awaiting = Some(slot);
         slot
@@ -230,7 +249,7 @@ impl Tracker {
         self.settle();
         let envelope = self.envelope(slot);
         if envelope.is_mapped() && envelope.removal == Removal::No {
-            self.touch(slot);
+            _ = if envelope.stub { self.touch(slot) } else { self.mark(slot) };
             self.removed.push(slot);
         }
         let envelope = self.envelope_mut(slot);
@@ -275,62 +294,13 @@ impl Tracker {
         of_type.take(self.counts[entity]).filter(|&slot| self.envelope(slot).is_live())
     }
 
+    pub(crate) fn has_none(&self, entity: EntityId) -> bool {
+        self.counts[entity] == 0
+    }
+
     /// The stored entities that were touched since the last flush.
     pub(crate) fn touched(&self) -> impl Iterator<Item = Slot> {
         self.dirty.iter().copied().filter(|&slot| self.envelope(slot).stored && !self.envelope(slot).stub)
-    }
-
-    /// Every leaf of an entity.
-    pub(crate) fn data(&self, slot: Slot) -> Vec<Datum> {
-        let (envelope, map) = (self.envelope(slot), self.map(slot));
-        if envelope.stub {
-            return vec![Datum::Absent; map.leaves.len()];
-        }
-        let mut data = map.leaves_of(&*envelope.object);
-        data.extend(envelope.hidden.iter().flat_map(|hidden| hidden.iter().cloned()));
-        data.resize(map.leaves.len(), Datum::NULL);
-        data
-    }
-
-    pub(crate) fn leaf(&self, slot: Slot, leaf: usize) -> Datum {
-        let (envelope, map) = (self.envelope(slot), self.map(slot));
-        if envelope.stub {
-            return Datum::Absent;
-        }
-        let Some(member) = map.attributes.get(map.leaves[leaf].attribute) else {
-            return envelope
-                .hidden
-                .as_ref()
-                .and_then(|hidden| hidden.get(leaf - map.hidden).cloned())
-                .unwrap_or(Datum::NULL);
-        };
-        let mut data = Vec::with_capacity(member.leaves.len());
-        map.write(&*envelope.object, map.leaves[leaf].attribute, &mut data);
-        data.swap_remove(leaf - member.leaves.start)
-    }
-
-    /// Replaces leaves, which are in ascending order. The caller keeps the indexes right.
-    fn overwrite(&mut self, slot: Slot, leaves: impl IntoIterator<Item = (usize, Datum)>) -> Result<()> {
-        let envelope = &mut self.envelopes[slot as usize];
-        let map = &self.mapping.entities[envelope.entity()];
-        let (mut leaves, mut data) = (leaves.into_iter().peekable(), Vec::new());
-        while let Some(&(first, _)) = leaves.peek() {
-            let attribute = map.leaves[first].attribute;
-            let Some(member) = map.attributes.get(attribute) else {
-                let hidden =
-                    envelope.hidden.get_or_insert_with(|| vec![Datum::NULL; map.leaves.len() - map.hidden].into());
-                leaves.by_ref().for_each(|(leaf, datum)| hidden[leaf - map.hidden] = datum);
-                break;
-            };
-            data.clear();
-            map.write(&*envelope.object, attribute, &mut data);
-            while let Some((leaf, datum)) = leaves.next_if(|(leaf, _)| member.leaves.contains(leaf)) {
-                data[leaf - member.leaves.start] = datum;
-            }
-            let assigned = map.assign(&mut *envelope.object, attribute, &data);
-            assigned.map_err(|error| error.context(format!("{}.{}", map.name(), member.descriptor.name)))?;
-        }
-        Ok(())
     }
 
     /// Replaces leaves as the application would: they are edits.

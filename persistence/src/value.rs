@@ -77,6 +77,7 @@ enum Canonical<'a> {
 
 impl Value {
     /// Borrows the value.
+    #[inline]
     pub fn as_ref(&self) -> ValueRef<'_> {
         match self {
             Self::Null => ValueRef::Null,
@@ -96,6 +97,7 @@ impl Value {
     }
 
     /// Whether this is NULL.
+    #[inline]
     pub fn is_null(&self) -> bool {
         matches!(self, Self::Null)
     }
@@ -128,6 +130,14 @@ impl Value {
         }
     }
 
+    /// A bound of [`wire_size`](Self::wire_size) that needs no look at the bytes.
+    pub(crate) fn largest_wire_size(&self) -> usize {
+        match self {
+            Self::Text(text) | Self::Json(text) | Self::Decimal(text) => 16 + 6 * text.len(),
+            _ => self.wire_size(),
+        }
+    }
+
     fn canonical(&self) -> Canonical<'_> {
         match self {
             Self::Null => Canonical::Null,
@@ -155,8 +165,13 @@ impl Value {
 }
 
 impl PartialEq for Value {
+    #[inline]
     fn eq(&self, other: &Self) -> bool {
-        self.canonical() == other.canonical()
+        match (self, other) {
+            (Self::Int(left), Self::Int(right)) => left == right,
+            (Self::Text(left), Self::Text(right)) => left == right,
+            _ => self.canonical() == other.canonical(),
+        }
     }
 }
 

@@ -41,6 +41,7 @@ mod raw_sql;
 mod refresh;
 mod retries;
 mod savepoints;
+mod short_cuts;
 mod subsets;
 mod traces;
 mod transactions;

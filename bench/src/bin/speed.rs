@@ -85,7 +85,12 @@ async fn compare(fixture: &mut Fixture, settings: &Settings) -> Result<Vec<Line>
             lines.push(Line {
                 engine: fixture.engine,
                 workload,
-                times: entries.iter().map(|(one, _)| one.name()).zip(times).collect(),
+                times: entries
+                    .iter()
+                    .map(|(one, _)| one.name())
+                    .zip(times)
+                    .filter(|(_, times)| !times.is_empty())
+                    .collect(),
             });
         }
     }

@@ -3,35 +3,38 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use deadpool::managed::Object;
 use futures_util::future::BoxFuture;
 use tracing::field::Empty;
 use tracing::{Instrument, Span};
 
-use super::pool::Address;
+use super::link::Link;
+use super::target::{Address, Target};
 use super::{Done, Sink};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::Row;
 use crate::sql::{Engine, Statement};
 use crate::value::{Value, ValueRef};
 
-pub(super) enum Link {
-    #[cfg(feature = "sqlite")]
-    Sqlite(super::sqlite::Link),
-    #[cfg(feature = "postgres")]
-    Postgres(super::lease::Lease<sqlx::Postgres>),
-    #[cfg(feature = "mysql")]
-    MySql(super::lease::Lease<sqlx::MySql>),
+pub(super) enum Hold {
+    Own(Object<Target>),
+    Lent(Link),
+    Gone,
 }
 
 pub(crate) struct Connection {
-    link: Link,
+    hold: Hold,
     pub(crate) engine: Engine,
     address: Arc<Address>,
     in_transaction: bool,
+    /// It is inside a transaction or a statement, or is spoiled.
+    dirty: bool,
+    /// It must not be used again by anyone else.
+    spoiled: bool,
 }
 
 /// What a statement did, and the sink that has its rows.
-type Sent = (Done, Option<Box<dyn Sink>>);
+pub(crate) type Sent = (Done, Option<Box<dyn Sink>>);
 
 struct Collector<T, F> {
     decode: F,
@@ -58,8 +61,21 @@ impl Engine {
 }
 
 impl Connection {
-    pub(super) fn new(link: Link, engine: Engine, address: Arc<Address>) -> Self {
-        Self { link, engine, address, in_transaction: false }
+    pub(super) fn new(hold: Hold, engine: Engine, address: Arc<Address>) -> Self {
+        Self { hold, engine, address, in_transaction: false, dirty: false, spoiled: false }
+    }
+
+    fn link(&mut self) -> Result<&mut Link> {
+        match &mut self.hold {
+            Hold::Own(link) => Ok(link),
+            Hold::Lent(link) => Ok(link),
+            Hold::Gone => Err(super::lease::lost()),
+        }
+    }
+
+    /// MySQL's distance between two generated keys, if it is known and cannot change.
+    pub(crate) fn key_step(&mut self) -> Option<i64> {
+        self.link().ok()?.key_step()
     }
 
     pub(crate) fn in_transaction(&self) -> bool {
@@ -112,18 +128,13 @@ impl Connection {
     async fn run(&mut self, statement: Statement, mut sink: Option<Box<dyn Sink>>) -> Result<Sent> {
         let span = self.span(&statement);
         self.set_dirty(true);
-        let result = match &mut self.link {
-            #[cfg(feature = "sqlite")]
-            Link::Sqlite(link) => link.run(statement, &mut sink).instrument(span.clone()).await,
-            #[cfg(feature = "postgres")]
-            Link::Postgres(lease) => {
-                super::postgres::run(lease.get()?, statement, &mut sink).instrument(span.clone()).await
-            }
-            #[cfg(feature = "mysql")]
-            Link::MySql(lease) => super::mysql::run(lease.get()?, statement, &mut sink).instrument(span.clone()).await,
-        };
-        let broken = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Connection);
-        self.set_dirty(self.in_transaction || broken);
+        let result = self.link()?.run(statement, &mut sink).instrument(span.clone()).await;
+        // PostgreSQL refuses for good a prepared statement whose result has changed its type.
+        let spoils = |error: &Error| error.kind() == ErrorKind::Connection || error.code() == Some("0A000");
+        if result.as_ref().is_err_and(spoils) || self.link()?.is_lost() {
+            self.spoil();
+        }
+        self.set_dirty(self.in_transaction);
         result.inspect_err(|error| error.record(&span)).map(|done| (done, sink))
     }
 
@@ -136,10 +147,10 @@ impl Connection {
     ) -> Result<()> {
         let span = self.span(&statement);
         self.set_dirty(true);
-        match (&mut self.link, deliver) {
+        match (self.link()?, deliver) {
             #[cfg(feature = "postgres")]
-            (Link::Postgres(lease), deliver) => {
-                let copied = super::postgres::copy_out(lease.get()?, &statement.text, deliver).instrument(span.clone());
+            (Link::Postgres(link), deliver) => {
+                let copied = link.copy_out(&statement.text, deliver).instrument(span.clone());
                 copied.await.inspect_err(|error| error.record(&span))
             }
             #[cfg(any(feature = "sqlite", feature = "mysql"))]
@@ -154,15 +165,18 @@ impl Connection {
         self.set_dirty(true);
     }
 
-    fn set_dirty(&mut self, dirty: bool) {
-        match &mut self.link {
-            #[cfg(feature = "sqlite")]
-            Link::Sqlite(link) => link.set_dirty(dirty),
-            #[cfg(feature = "postgres")]
-            Link::Postgres(lease) => lease.dirty = dirty,
-            #[cfg(feature = "mysql")]
-            Link::MySql(lease) => lease.dirty = dirty,
+    /// What has happened to this connection has probably happened to the idle ones too.
+    fn spoil(&mut self) {
+        self.spoiled = true;
+        if let Hold::Own(link) = &self.hold {
+            Object::pool(link).into_iter().for_each(|pool| _ = pool.retain(|_, _| false));
         }
+    }
+
+    fn set_dirty(&mut self, dirty: bool) {
+        let dirty = dirty || self.spoiled;
+        self.dirty = dirty;
+        self.link().into_iter().for_each(|link| link.set_dirty(dirty));
     }
 
     fn span(&self, statement: &Statement) -> Span {
@@ -183,6 +197,14 @@ impl Connection {
             server.port = self.address.port,
             "error.type" = Empty,
         )
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        if let (Hold::Own(link), true) = (std::mem::replace(&mut self.hold, Hold::Gone), self.dirty) {
+            drop(Object::take(link));
+        }
     }
 }
 

@@ -1,24 +1,49 @@
-//! A pooled connection that goes back to its pool only when it is clean.
+//! A connection of sqlx's. One from an application's pool goes back only when it is clean.
 
 use sqlx::pool::PoolConnection;
-use sqlx::{Database, Pool};
+use sqlx::{Connection as _, Database, Pool};
 
 use super::errors;
 use crate::error::{Error, ErrorKind, Result};
 
+enum Held<D: Database> {
+    Own(D::Connection),
+    Pooled(PoolConnection<D>),
+}
+
 pub(super) struct Lease<D: Database> {
-    connection: Option<PoolConnection<D>>,
+    held: Option<Held<D>>,
     /// It is inside a transaction or a statement.
     pub(super) dirty: bool,
 }
 
 impl<D: Database> Lease<D> {
+    pub(super) fn own(connection: D::Connection) -> Self {
+        Self { held: Some(Held::Own(connection)), dirty: false }
+    }
+
     pub(super) async fn acquire(pool: &Pool<D>) -> Result<Self> {
-        Ok(Self { connection: Some(pool.acquire().await.map_err(errors::of_sqlx)?), dirty: false })
+        Ok(Self { held: Some(Held::Pooled(pool.acquire().await.map_err(errors::of_sqlx)?)), dirty: false })
     }
 
     pub(super) fn get(&mut self) -> Result<&mut D::Connection> {
-        self.connection.as_deref_mut().ok_or_else(lost)
+        match self.held.as_mut().ok_or_else(lost)? {
+            Held::Own(connection) => Ok(connection),
+            Held::Pooled(connection) => Ok(connection),
+        }
+    }
+
+    /// Closes the connection at once.
+    #[cfg(feature = "postgres")]
+    pub(super) fn abandon(&mut self) {
+        drop(std::mem::replace(self, Self { held: None, dirty: true }));
+    }
+
+    /// Says goodbye to the server, or waits until SQLite has closed its file.
+    pub(super) async fn close(mut self) {
+        if let Some(Held::Own(connection)) = self.held.take() {
+            let _ = connection.close().await;
+        }
     }
 }
 
@@ -29,8 +54,10 @@ pub(super) fn lost() -> Error {
 impl<D: Database> Drop for Lease<D> {
     /// Closing rolls back. It also needs no runtime, which handing a connection back does.
     fn drop(&mut self) {
-        if self.dirty || tokio::runtime::Handle::try_current().is_err() {
-            drop(self.connection.take().map(PoolConnection::detach));
+        if let Some(Held::Pooled(connection)) = self.held.take()
+            && (self.dirty || tokio::runtime::Handle::try_current().is_err())
+        {
+            drop(connection.detach());
         }
     }
 }

@@ -4,58 +4,109 @@ pub(super) mod catalog;
 mod decode;
 
 use sqlx::mysql::{MySqlArguments, MySqlConnectOptions, MySqlDatabaseError, MySqlQueryResult};
-use sqlx::{Arguments, AssertSqlSafe, Executor, MySql, MySqlConnection, MySqlPool};
+use sqlx::{Arguments, AssertSqlSafe, Connection as _, Executor, MySql, MySqlPool, Row};
 
 use super::connection::drain;
-use super::pool::{self, Address, AdoptablePool, Engines, Pool};
-use super::{Done, Sink};
+use super::lease::Lease;
+use super::pool::{AdoptablePool, Pool, Source};
+use super::target::{self, Address};
+use super::{Done, Sink, errors};
 use crate::error::{Error, ErrorKind, Result};
-use crate::sql::{Parameter, Statement};
+use crate::sql::{Engine, Parameter, Statement};
 use crate::value::{SqlType, Value};
 
 /// Outside strict mode, the server cuts a value to fit its column and only warns.
-const STRICT: &str = "SET sql_mode = CONCAT(@@sql_mode, ',STRICT_ALL_TABLES')";
+const SESSION: &str = "SET sql_mode = CONCAT(@@sql_mode, ',STRICT_ALL_TABLES'), autocommit = 1";
+const KEY_STEP: &str = "SHOW VARIABLES WHERE Variable_name IN ('auto_increment_increment', 'wsrep_on')";
 
-pub(super) async fn open(url: &str) -> Result<Pool> {
-    let options: MySqlConnectOptions = pool::parse(url)?;
-    let first = pool::connect(&options, &format!("MySQL at {}:{}", options.get_host(), options.get_port())).await?;
-    sqlx::Connection::close(first).await.map_err(super::errors::of_sqlx)?;
-    let strict = pool::options::<MySql>()
-        .after_connect(|connection, _| Box::pin(async move { connection.execute(STRICT).await.map(drop) }));
-    Ok(strict.connect_lazy_with(options).adopt())
+/// How many parameters the large statements that a connection keeps prepared may have together.
+const MOST_KEPT: usize = 1 << 16;
+
+pub(super) struct Link {
+    lease: Lease<MySql>,
+    /// Galera changes it when a node comes or goes.
+    pub(super) key_step: Option<i64>,
+    /// The text and the number of parameters of each large insert that is kept. `None` if the connection is only lent.
+    kept: Option<Vec<(String, usize)>>,
+}
+
+pub(super) async fn connect(options: &MySqlConnectOptions) -> Result<Link> {
+    let target = format!("MySQL at {}:{}", options.get_host(), options.get_port());
+    let mut connection = target::connect(options, &target).await?;
+    let rows = connection.fetch_all(AssertSqlSafe(format!("{SESSION}; {KEY_STEP}"))).await.map_err(errors::of_sqlx)?;
+    let values: Vec<String> = rows.iter().filter_map(|row| row.try_get_unchecked(1).ok()).collect();
+    let key_step =
+        values.iter().find_map(|value| value.parse().ok()).filter(|_| values.iter().all(|value| value != "ON"));
+    Ok(Link { lease: Lease::own(connection), key_step, kept: Some(Vec::new()) })
+}
+
+pub(super) fn address(options: &MySqlConnectOptions) -> Address {
+    let (host, database) = (Some(options.get_host().to_owned()), options.get_database().map(str::to_owned));
+    Address { engine: Engine::MySql, host, port: Some(options.get_port()), database }
 }
 
 impl AdoptablePool for MySqlPool {
     fn adopt(self) -> Pool {
-        let options = self.connect_options();
-        let (host, database) = (options.get_host().to_owned(), options.get_database().map(str::to_owned));
-        Pool::new(Engines::MySql(self), Address { host: Some(host), port: Some(options.get_port()), database })
+        let address = address(&self.connect_options());
+        Pool::new(Source::MySql(self), address)
     }
 }
 
-pub(super) async fn run(
-    connection: &mut MySqlConnection,
-    statement: Statement,
-    sink: &mut Option<Box<dyn Sink>>,
-) -> Result<Done> {
-    let text = AssertSqlSafe(statement.text);
-    let results = if sink.is_none() {
-        connection.fetch_many(sqlx::raw_sql(text))
-    } else {
-        let mut arguments = MySqlArguments::default();
-        statement
-            .parameters
-            .iter()
-            .try_for_each(|parameter| bind(&mut arguments, parameter))
-            .map_err(Error::invalid_value)?;
-        connection.fetch_many(sqlx::query_with(text, arguments).persistent(statement.cached))
-    };
-    let finished = |outcome: MySqlQueryResult, done: &mut Done| {
-        done.affected += outcome.rows_affected();
-        done.keys.push(outcome.last_insert_id().cast_signed());
-    };
-    let mut decoder = decode::Decoder::default();
-    drain(results, sink, finished, |row, sink| sink.row(&mut decoder.cells(row))).await
+impl Link {
+    pub(super) fn new(lease: Lease<MySql>) -> Self {
+        Self { lease, key_step: None, kept: None }
+    }
+
+    pub(super) fn is_lost(&mut self) -> bool {
+        self.lease.get().is_err()
+    }
+
+    pub(super) fn set_dirty(&mut self, dirty: bool) {
+        self.lease.dirty = dirty;
+    }
+
+    pub(super) fn into_lease(self) -> Option<Lease<MySql>> {
+        Some(self.lease)
+    }
+
+    pub(super) async fn run(&mut self, statement: Statement, sink: &mut Option<Box<dyn Sink>>) -> Result<Done> {
+        // Raw SQL may change the step.
+        if !statement.cached && statement.operation().eq_ignore_ascii_case("SET") && sink.is_some() {
+            self.key_step = None;
+        }
+        let (cached, connection) = (statement.cached || self.keeps(&statement).await?, self.lease.get()?);
+        let text = AssertSqlSafe(statement.text);
+        let results = if sink.is_none() {
+            connection.fetch_many(sqlx::raw_sql(text))
+        } else {
+            let mut arguments = MySqlArguments::default();
+            arguments.reserve(statement.parameters.len(), 8 * statement.parameters.len());
+            for parameter in &statement.parameters {
+                bind(&mut arguments, parameter).map_err(Error::invalid_value)?;
+            }
+            connection.fetch_many(sqlx::query_with(text, arguments).persistent(cached))
+        };
+        let finished = |outcome: MySqlQueryResult, done: &mut Done| {
+            done.affected += outcome.rows_affected();
+            done.keys.push(outcome.last_insert_id().cast_signed());
+        };
+        let mut decoder = decode::Decoder::default();
+        drain(results, sink, finished, |row, sink| sink.row(&mut decoder.cells(row))).await
+    }
+
+    /// An import repeats one size of batch, and preparing that costs half as much as running it. But it takes the
+    /// server's memory, so only few are kept.
+    async fn keeps(&mut self, statement: &Statement) -> Result<bool> {
+        let Some(kept) = self.kept.as_mut().filter(|_| statement.rows > 1) else { return Ok(false) };
+        if kept.iter().all(|(text, _)| *text != statement.text) {
+            if kept.iter().map(|(_, size)| size).sum::<usize>() + statement.parameters.len() > MOST_KEPT {
+                kept.clear();
+                self.lease.get()?.clear_cached_statements().await.map_err(errors::of_sqlx)?;
+            }
+            kept.push((statement.text.clone(), statement.parameters.len()));
+        }
+        Ok(true)
+    }
 }
 
 fn bind(arguments: &mut MySqlArguments, parameter: &Parameter) -> Result<(), sqlx::error::BoxDynError> {
@@ -63,6 +114,7 @@ fn bind(arguments: &mut MySqlArguments, parameter: &Parameter) -> Result<(), sql
         Parameter::Value(Value::Bool(value), _) => arguments.add(value),
         Parameter::Value(Value::Int(value), _) => arguments.add(value),
         Parameter::Value(Value::Float(value), _) => arguments.add(value),
+        Parameter::Value(Value::Text(text), _) => arguments.add(text.as_str()),
         Parameter::Value(Value::Bytes(bytes), _) => arguments.add(bytes),
         Parameter::Value(Value::Uuid(bytes), _) => arguments.add(bytes.as_slice()),
         Parameter::Value(Value::Decimal(text), SqlType::UnsignedBigInt) => arguments.add(text.parse::<u64>()?),

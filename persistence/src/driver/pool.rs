@@ -1,31 +1,29 @@
-//! A pool of connections to whichever engine a URL names.
+//! A pool of connections: Envelope's own, or an application's.
+//!
+//! sqlx's pool pings each connection that comes back, and hands out the one that has waited longest. Envelope's does
+//! neither, so a read and the commit after it use one warm connection and no further round trip.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use deadpool::managed::{self, Object, PoolError, QueueMode, WeakPool};
 use futures_util::future::BoxFuture;
-use sqlx::pool::PoolOptions;
-use sqlx::{ConnectOptions, Connection as _};
 
-use super::connection::{Connection, Link};
-use super::errors;
+use super::connection::{Connection, Hold};
+use super::link::Link;
+use super::target::{Address, Target};
+use super::{Settings, errors};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sql::Engine;
 
-/// A connection that was used this recently is handed out without a ping.
-const TRUSTED_FOR: Duration = Duration::from_secs(1);
+/// The servers' codes for "too many connections" and "starting up".
+const PASSING: [&str; 4] = ["53300", "57P03", "1040", "1203"];
+const PAUSE: Duration = Duration::from_millis(10);
 
-/// Where the connections lead, as traces report it.
-#[derive(Debug, Default)]
-pub(super) struct Address {
-    pub(super) host: Option<String>,
-    pub(super) port: Option<u16>,
-    pub(super) database: Option<String>,
-}
-
-pub(super) enum Engines {
+pub(super) enum Source {
+    Own(managed::Pool<Target>),
     #[cfg(feature = "sqlite")]
-    Sqlite(super::sqlite::Pool),
+    Sqlite(sqlx::SqlitePool),
     #[cfg(feature = "postgres")]
     Postgres(sqlx::PgPool),
     #[cfg(feature = "mysql")]
@@ -33,7 +31,7 @@ pub(super) enum Engines {
 }
 
 pub struct Pool {
-    engines: Engines,
+    source: Source,
     address: Arc<Address>,
 }
 
@@ -44,115 +42,98 @@ pub trait AdoptablePool {
 }
 
 impl Pool {
-    pub(super) fn new(engines: Engines, address: Address) -> Self {
-        Self { engines, address: Arc::new(address) }
+    pub(super) fn new(source: Source, address: Address) -> Self {
+        Self { source, address: Arc::new(address) }
     }
 
-    pub(crate) fn open(url: &str) -> BoxFuture<'_, Result<Self>> {
-        Box::pin(Self::open_by_scheme(url))
+    /// Makes no connection to a server yet.
+    pub(crate) fn open<'a>(url: &'a str, settings: &'a Settings) -> BoxFuture<'a, Result<Self>> {
+        Box::pin(async {
+            let (target, address) = Target::of(url, settings.clone()).await?;
+            let builder = managed::Pool::builder(target).max_size(settings.max_connections);
+            let pool = builder.queue_mode(QueueMode::Lifo).build();
+            let pool = pool.map_err(|error| Error::new(ErrorKind::Configuration, error.to_string()))?;
+            tokio::spawn(close_idle(pool.weak(), settings.idle_timeout));
+            Ok(Self::new(Source::Own(pool), address))
+        })
     }
 
-    async fn open_by_scheme(url: &str) -> Result<Self> {
-        // Only the scheme is ever quoted, since the rest may hold a password.
-        let scheme =
-            url.split_once(':').map(|(scheme, _)| scheme).filter(|scheme| scheme.chars().all(char::is_alphanumeric));
-        let feature = match scheme {
-            Some("sqlite") => "sqlite",
-            Some("postgres" | "postgresql") => "postgres",
-            Some("mysql" | "mariadb") => "mysql",
-            _ => {
-                let found = scheme
-                    .map_or_else(|| "has no scheme".to_owned(), |scheme| format!("has the unknown scheme `{scheme}`"));
-                let message =
-                    format!("The database URL {found}. Start it with `sqlite:`, `postgres://` or `mysql://`.");
-                return Err(Error::new(ErrorKind::Configuration, message));
-            }
-        };
-        match feature {
-            #[cfg(feature = "sqlite")]
-            "sqlite" => super::sqlite::open(url).await,
-            #[cfg(feature = "postgres")]
-            "postgres" => super::postgres::open(url).await,
-            #[cfg(feature = "mysql")]
-            "mysql" => super::mysql::open(url).await,
-            _ => Err(Error::new(
-                ErrorKind::Configuration,
-                format!(
-                    "This URL needs the `{feature}` feature of envelope-orm, which is off. Turn it on in Cargo.toml."
-                ),
-            )),
-        }
-    }
-
-    /// The engine, as far as the URL tells. Only the server can say that it is MariaDB.
+    /// The engine, as far as the URL tells.
     pub(crate) fn engine(&self) -> Engine {
-        match &self.engines {
-            #[cfg(feature = "sqlite")]
-            Engines::Sqlite(_) => Engine::Sqlite,
-            #[cfg(feature = "postgres")]
-            Engines::Postgres(_) => Engine::Postgres,
-            #[cfg(feature = "mysql")]
-            Engines::MySql(_) => Engine::MySql,
-        }
+        self.address.engine
     }
 
     pub(crate) fn acquire(&self, engine: Option<Engine>) -> BoxFuture<'_, Result<Connection>> {
-        Box::pin(self.lease(engine))
+        Box::pin(async move {
+            Ok(Connection::new(self.hold().await?, engine.unwrap_or(self.engine()), Arc::clone(&self.address)))
+        })
     }
 
-    async fn lease(&self, engine: Option<Engine>) -> Result<Connection> {
-        let link = match &self.engines {
+    async fn hold(&self) -> Result<Hold> {
+        Ok(Hold::Lent(match &self.source {
+            Source::Own(pool) => {
+                let got = tokio::time::timeout(pool.manager().settings.acquire_timeout, get(pool)).await;
+                return got.unwrap_or_else(|_| Err(errors::of_sqlx(sqlx::Error::PoolTimedOut))).map(Hold::Own);
+            }
             #[cfg(feature = "sqlite")]
-            Engines::Sqlite(pool) => Link::Sqlite(pool.acquire().await?),
+            Source::Sqlite(pool) => {
+                Link::Sqlite(super::sqlite::Link::new(super::lease::Lease::acquire(pool).await?).await?)
+            }
             #[cfg(feature = "postgres")]
-            Engines::Postgres(pool) => Link::Postgres(super::lease::Lease::acquire(pool).await?),
+            Source::Postgres(pool) => {
+                Link::Postgres(super::postgres::Link::new(super::lease::Lease::acquire(pool).await?))
+            }
             #[cfg(feature = "mysql")]
-            Engines::MySql(pool) => Link::MySql(super::lease::Lease::acquire(pool).await?),
-        };
-        Ok(Connection::new(link, engine.unwrap_or(self.engine()), Arc::clone(&self.address)))
+            Source::MySql(pool) => Link::MySql(super::mysql::Link::new(super::lease::Lease::acquire(pool).await?)),
+        }))
     }
 
     pub(crate) async fn close(&self) {
-        match &self.engines {
+        match &self.source {
+            Source::Own(pool) => loop {
+                for link in pool.retain(|_, _| false).removed {
+                    Box::pin(link.close()).await;
+                }
+                pool.close();
+                if pool.status().size == 0 {
+                    return pool.manager().close();
+                }
+                tokio::time::sleep(PAUSE).await;
+            },
             #[cfg(feature = "sqlite")]
-            Engines::Sqlite(pool) => pool.close().await,
+            Source::Sqlite(pool) => pool.close().await,
             #[cfg(feature = "postgres")]
-            Engines::Postgres(pool) => pool.close().await,
+            Source::Postgres(pool) => pool.close().await,
             #[cfg(feature = "mysql")]
-            Engines::MySql(pool) => pool.close().await,
+            Source::MySql(pool) => pool.close().await,
         }
     }
 }
 
-/// Parses a URL. sqlx's own log of statements is turned off, because each has a span.
-pub(super) fn parse<O: ConnectOptions>(url: &str) -> Result<O> {
-    url.parse::<O>().map(O::disable_statement_logging).map_err(errors::of_sqlx)
+async fn get(pool: &managed::Pool<Target>) -> Result<Object<Target>> {
+    let mut pause = PAUSE;
+    loop {
+        match pool.get().await {
+            Ok(object) => return Ok(object),
+            Err(PoolError::Backend(error)) if error.code().is_some_and(|code| PASSING.contains(&code)) => {
+                if pause * 4 > pool.manager().settings.acquire_timeout {
+                    return Err(error);
+                }
+                tokio::time::sleep(pause).await;
+                pause *= 2;
+            }
+            Err(PoolError::Backend(error)) => return Err(error),
+            Err(_) => return Err(Error::new(ErrorKind::Connection, "The database was closed. Connect again.")),
+        }
+    }
 }
 
-/// One connection, made outside the pool: a pool would retry a refusal until its timeout, and then hide the cause.
-pub(super) async fn connect<O: ConnectOptions<Connection: Sized>>(options: &O, target: &str) -> Result<O::Connection> {
-    let refused = |error: sqlx::Error| {
-        errors::of_sqlx(error).into_kind(ErrorKind::Connection).context(format!("Cannot open {target}"))
-    };
-    options.connect().await.map_err(refused)
-}
-
-pub(super) fn options<D: sqlx::Database>() -> PoolOptions<D> {
-    PoolOptions::<D>::new().test_before_acquire(false).before_acquire(|connection, age| {
-        Box::pin(
-            async move { if age.idle_for < TRUSTED_FOR { Ok(true) } else { connection.ping().await.map(|()| true) } },
-        )
-    })
-}
-
-#[cfg(all(test, not(feature = "postgres")))]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn an_engine_whose_feature_is_off_is_named() {
-        let Err(error) = Pool::open("postgres://me:s3cret@127.0.0.1/db").await else { panic!("it connected") };
-        assert_eq!(error.kind(), ErrorKind::Configuration);
-        assert!(error.to_string().contains("the `postgres` feature") && !error.to_string().contains("s3cret"));
+async fn close_idle(pool: WeakPool<Target>, idle_timeout: Duration) {
+    loop {
+        tokio::time::sleep((idle_timeout / 2).clamp(PAUSE, Duration::from_secs(30))).await;
+        let Some(pool) = pool.upgrade() else { return };
+        for link in pool.retain(|_, metrics| metrics.last_used() < idle_timeout).removed {
+            link.close().await;
+        }
     }
 }

@@ -1,74 +1,105 @@
 //! PostgreSQL. Values are encoded and decoded here, in the binary format, so sqlx needs none of its type features.
 
 pub(super) mod catalog;
+mod copy;
 mod decode;
 mod encode;
 
-use sqlx::postgres::{PgArguments, PgConnectOptions, PgDatabaseError};
-use sqlx::{Arguments, AssertSqlSafe, Executor, PgConnection, PgPool};
+use sqlx::postgres::{PgArguments, PgConnectOptions, PgDatabaseError, PgQueryResult};
+use sqlx::{Arguments, AssertSqlSafe, Executor, PgPool, Postgres, Row};
 
 use super::connection::drain;
-use super::pool::{self, Address, AdoptablePool, Engines, Pool};
-use super::{Done, Sink};
+use super::lease::Lease;
+use super::pool::{AdoptablePool, Pool, Source};
+use super::target::{self, Address};
+use super::{Done, Sink, errors};
 use crate::error::{Error, ErrorKind, Result};
-use crate::sql::Statement;
+use crate::sql::{Engine, Statement};
 
 /// Seconds from 1970 to 2000, from which PostgreSQL counts.
 const EPOCH: i64 = 946_684_800;
 
-pub(super) async fn open(url: &str) -> Result<Pool> {
-    let options: PgConnectOptions = pool::parse(url)?;
-    let first =
-        pool::connect(&options, &format!("PostgreSQL at {}:{}", options.get_host(), options.get_port())).await?;
-    sqlx::Connection::close(first).await.map_err(super::errors::of_sqlx)?;
-    Ok(pool::options::<sqlx::Postgres>().connect_lazy_with(options).adopt())
+pub(super) struct Link {
+    lease: Lease<Postgres>,
+    /// `None` where the connection is only lent, or the server merely speaks PostgreSQL's protocol.
+    copies: Option<copy::Copies>,
+}
+
+pub(super) async fn connect(options: &PgConnectOptions) -> Result<Link> {
+    let target = format!("PostgreSQL at {}:{}", options.get_host(), options.get_port());
+    let mut connection = target::connect(options, &target).await?;
+    let version = connection.fetch_one("SELECT version()").await.and_then(|row| row.try_get::<String, _>(0));
+    let is_genuine = version.map_err(errors::of_sqlx)?.starts_with("PostgreSQL");
+    Ok(Link { lease: Lease::own(connection), copies: is_genuine.then(copy::Copies::default) })
+}
+
+pub(super) fn address(options: &PgConnectOptions) -> Address {
+    let (host, database) = (Some(options.get_host().to_owned()), options.get_database().map(str::to_owned));
+    Address { engine: Engine::Postgres, host, port: Some(options.get_port()), database }
 }
 
 impl AdoptablePool for PgPool {
     fn adopt(self) -> Pool {
-        let options = self.connect_options();
-        let (host, database) = (options.get_host().to_owned(), options.get_database().map(str::to_owned));
-        Pool::new(Engines::Postgres(self), Address { host: Some(host), port: Some(options.get_port()), database })
+        let address = address(&self.connect_options());
+        Pool::new(Source::Postgres(self), address)
     }
 }
 
-pub(super) async fn run(
-    connection: &mut PgConnection,
-    statement: Statement,
-    sink: &mut Option<Box<dyn Sink>>,
-) -> Result<Done> {
-    let text = AssertSqlSafe(statement.text);
-    let results = if sink.is_none() {
-        connection.fetch_many(sqlx::raw_sql(text))
-    } else {
-        let mut arguments = PgArguments::default();
-        for parameter in &statement.parameters {
-            arguments.add(parameter).map_err(Error::invalid_value)?;
+impl Link {
+    pub(super) fn new(lease: Lease<Postgres>) -> Self {
+        Self { lease, copies: None }
+    }
+
+    pub(super) fn is_lost(&mut self) -> bool {
+        self.lease.get().is_err()
+    }
+
+    pub(super) fn set_dirty(&mut self, dirty: bool) {
+        self.lease.dirty = dirty;
+    }
+
+    pub(super) fn into_lease(self) -> Option<Lease<Postgres>> {
+        Some(self.lease)
+    }
+
+    pub(super) async fn run(&mut self, statement: Statement, sink: &mut Option<Box<dyn Sink>>) -> Result<Done> {
+        let (connection, copies) = (self.lease.get()?, self.copies.as_mut().filter(|_| copy::suits(&statement)));
+        let candidate = copies.is_some().then(|| statement.text.clone());
+        if let Some((copies, sink)) = copies.zip(sink.as_deref_mut())
+            && let Some(done) = copies.read(connection, &statement.text, sink).await
+        {
+            // After a COPY that the server refused, sqlx would take each answer for that of the next statement.
+            return done.inspect_err(|error| error.code().into_iter().for_each(|_| self.lease.abandon()));
         }
-        connection.fetch_many(sqlx::query_with(text, arguments).persistent(statement.cached))
-    };
-    let mut decoder = decode::Decoder::default();
-    drain(
-        results,
-        sink,
-        |outcome, done| done.affected += outcome.rows_affected(),
-        |row, sink| sink.row(&mut decoder.cells(row)),
-    )
-    .await
-}
-
-#[cfg(feature = "subset")]
-pub(super) async fn copy_out(
-    connection: &mut PgConnection,
-    text: &str,
-    mut deliver: impl FnMut(&[u8]) -> Result<()>,
-) -> Result<()> {
-    use futures_util::TryStreamExt;
-    let mut rows = connection.copy_out_raw(text).await.map_err(super::errors::of_sqlx)?;
-    while let Some(row) = rows.try_next().await.map_err(super::errors::of_sqlx)? {
-        deliver(&row)?;
+        let text = AssertSqlSafe(statement.text);
+        let results = if sink.is_none() {
+            connection.fetch_many(sqlx::raw_sql(text))
+        } else {
+            let mut arguments = PgArguments::default();
+            for parameter in &statement.parameters {
+                arguments.add(parameter).map_err(Error::invalid_value)?;
+            }
+            connection.fetch_many(sqlx::query_with(text, arguments).persistent(statement.cached))
+        };
+        let mut decoder = decode::Decoder::default();
+        let finished = |outcome: PgQueryResult, done: &mut Done| done.affected += outcome.rows_affected();
+        let done = drain(results, sink, finished, |row, sink| sink.row(&mut decoder.cells(row))).await?;
+        if let Some((copies, text)) = self.copies.as_mut().zip(candidate) {
+            copies.note(text, done.affected, decoder.types);
+        }
+        Ok(done)
     }
-    Ok(())
+
+    #[cfg(feature = "subset")]
+    pub(super) async fn copy_out(&mut self, text: &str, mut deliver: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        use futures_util::TryStreamExt;
+
+        let mut rows = self.lease.get()?.copy_out_raw(text).await.map_err(errors::of_sqlx)?;
+        while let Some(row) = rows.try_next().await.map_err(errors::of_sqlx)? {
+            deliver(&row)?;
+        }
+        Ok(())
+    }
 }
 
 pub(super) fn classify(error: &PgDatabaseError) -> Error {

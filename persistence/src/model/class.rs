@@ -95,6 +95,7 @@ impl Descriptor {
         self.ancestry().filter(|class| !class.heritage.mapped_superclass).last().unwrap_or(self)
     }
 
+    #[inline]
     pub(crate) fn is_a(&self, other: &Self) -> bool {
         self == other || self.parent().is_some_and(|parent| parent.is_a(other))
     }

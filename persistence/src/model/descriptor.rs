@@ -4,7 +4,7 @@
 
 use std::any::{Any, TypeId};
 
-use super::{Datum, Heritage, Naming, Owner, Reader};
+use super::{Datum, Heritage, Naming, Owner, RawRef, Reader};
 use crate::error::Result;
 use crate::value::{KeyType, SqlType, Value, ValueRef};
 
@@ -55,6 +55,15 @@ pub trait Object: Any + Send + Sync {
     fn write(&self, attribute: usize, out: &mut Vec<Datum>);
     /// Replaces one attribute.
     fn assign(&mut self, attribute: usize, reader: &mut Reader<'_>) -> Result<()>;
+
+    /// A short cut to the reference that an attribute holds. `None` says nothing about the attribute.
+    fn reference(&self, _attribute: usize) -> Option<&RawRef> {
+        None
+    }
+
+    fn reference_mut(&mut self, _attribute: usize) -> Option<&mut RawRef> {
+        None
+    }
 }
 
 #[doc(hidden)]

@@ -74,6 +74,15 @@ pub trait Field<K>: Sized {
     fn shape() -> Shape;
     fn read(reader: &mut Reader<'_>) -> Result<Self>;
     fn write(&self, out: &mut Vec<Datum>);
+
+    /// The reference that the field holds, in place.
+    fn reference(&self) -> Option<&RawRef> {
+        None
+    }
+
+    fn reference_mut(&mut self) -> Option<&mut RawRef> {
+        None
+    }
 }
 
 #[diagnostic::do_not_recommend]
@@ -105,6 +114,15 @@ impl<T: Entity> Field<kind::Reference> for Ref<T> {
         Shape::Reference { target: T::descriptor, optional: false }
     }
 
+    fn reference(&self) -> Option<&RawRef> {
+        Some(&self.raw)
+    }
+
+    fn reference_mut(&mut self) -> Option<&mut RawRef> {
+        Some(&mut self.raw)
+    }
+
+    #[inline]
     fn read(reader: &mut Reader<'_>) -> Result<Self> {
         reader.required_reference().map(Self::new)
     }
@@ -122,6 +140,15 @@ impl<T: Entity> Field<kind::Reference> for Option<Ref<T>> {
         Shape::Reference { target: T::descriptor, optional: true }
     }
 
+    fn reference(&self) -> Option<&RawRef> {
+        Some(&self.as_ref()?.raw)
+    }
+
+    fn reference_mut(&mut self) -> Option<&mut RawRef> {
+        Some(&mut self.as_mut()?.raw)
+    }
+
+    #[inline]
     fn read(reader: &mut Reader<'_>) -> Result<Self> {
         Ok(reader.reference()?.map(Ref::new))
     }

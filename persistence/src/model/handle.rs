@@ -29,6 +29,14 @@ impl<T> Handle<T> {
         Self { raw, entity: PhantomData }
     }
 
+    pub(crate) fn all(raw: Vec<RawHandle>) -> Vec<Self> {
+        let mut handles = Vec::with_capacity(raw.len());
+        for raw in raw {
+            handles.push(Self::new(raw));
+        }
+        handles
+    }
+
     /// The same entity as one of a class above its own. [`downcast`](crate::UnitOfWork::downcast) goes back.
     pub fn upcast<Parent>(self) -> Handle<Parent>
     where

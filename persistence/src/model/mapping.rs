@@ -232,15 +232,25 @@ impl EntityMap {
     /// The leaves of an entity's fields.
     pub(crate) fn leaves_of(&self, object: &dyn Object) -> Vec<Datum> {
         let mut data = Vec::with_capacity(self.leaves.len());
-        (0..self.attributes.len()).for_each(|attribute| self.write(object, attribute, &mut data));
+        self.write_all(object, &mut data);
         data
+    }
+
+    pub(crate) fn write_all(&self, object: &dyn Object, out: &mut Vec<Datum>) {
+        if self.discriminator.is_none() && self.descriptor.heritage.parent.is_none() {
+            (0..self.attributes.len()).for_each(|attribute| object.write(attribute, out));
+        } else {
+            (0..self.attributes.len()).for_each(|attribute| self.write(object, attribute, out));
+        }
     }
 
     /// Appends the leaves of one attribute.
     pub(crate) fn write(&self, object: &dyn Object, attribute: usize, out: &mut Vec<Datum>) {
         let end = out.len() + self.attributes[attribute].leaves.len();
         object.write_attribute(attribute, out);
-        out.resize(end, Datum::NULL);
+        if out.len() != end {
+            out.resize(end, Datum::NULL);
+        }
     }
 
     pub(crate) fn leaf_named(&self, class: &Descriptor, name: &str) -> Option<usize> {
@@ -249,10 +259,9 @@ impl EntityMap {
 
     /// Replaces one attribute with the one that has the leaves `data`.
     pub(crate) fn assign(&self, object: &mut dyn Object, attribute: usize, data: &[Datum]) -> Result<()> {
-        object.assign_attribute(
-            attribute,
-            &mut Reader::over(data, &self.leaves[self.attributes[attribute].leaves.clone()]),
-        )
+        let member = &self.attributes[attribute];
+        let assigned = object.assign_attribute(attribute, &mut Reader::over(data, &self.leaves[member.leaves.clone()]));
+        assigned.map_err(|error| error.context(format!("{}.{}", self.name(), member.descriptor.name)))
     }
 }
 

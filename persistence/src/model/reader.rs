@@ -48,6 +48,7 @@ pub struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
+    #[inline]
     pub(crate) fn of_row(row: &'a mut dyn Row, places: &'a [Place], leaves: &'a [Leaf]) -> Self {
         Self { source: Source::Row(row, places), leaves, next: 0 }
     }
@@ -82,11 +83,13 @@ impl<'a> Reader<'a> {
         self.leaves.get(self.next.checked_sub(1)?)
     }
 
+    #[inline]
     fn advance(&mut self) -> usize {
         self.next += 1;
         self.next - 1
     }
 
+    #[inline]
     pub(crate) fn value(&mut self) -> Result<ValueRef<'_>> {
         let at = self.advance();
         match &mut self.source {
@@ -101,11 +104,24 @@ impl<'a> Reader<'a> {
         }
     }
 
+    #[inline]
     pub(crate) fn reference(&mut self) -> Result<Option<RawRef>> {
+        if let Source::Row(row, places) = &mut self.source
+            && let Some(Place::Reference { cells, via }) = places.get(self.next)
+        {
+            self.next += 1;
+            if let [(cell, ty)] = cells[..]
+                && let (ValueRef::Int(number), true) = (row.get(cell)?, ty.is_integer())
+            {
+                return Ok(Some(RawRef::to_stored(Key::Int(number), *via)));
+            }
+            return Ok(row.key(cells)?.map(|key| RawRef::to_stored(key, *via)));
+        }
         Ok(if let Some(Datum::Reference(reference)) = self.datum()? { Some(reference) } else { None })
     }
 
     /// A snapshot may hold an unset reference, but a row may not.
+    #[inline]
     pub(crate) fn required_reference(&mut self) -> Result<RawRef> {
         match (self.reference()?, &self.source) {
             (None, Source::Row(..)) => {
@@ -127,7 +143,7 @@ impl<'a> Reader<'a> {
             Some(Place::Absent) => Datum::Absent,
             Some(Place::Value(cell, ty)) => Datum::Value(row.get(*cell)?.conform(*ty)?),
             Some(Place::Reference { cells, via }) => match row.key(cells)? {
-                Some(key) => Datum::Reference(RawRef { key: Some(key), handle: None, via: *via, stored: true }),
+                Some(key) => Datum::Reference(RawRef::to_stored(key, *via)),
                 None => Datum::NULL,
             },
         }))

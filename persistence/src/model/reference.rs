@@ -28,6 +28,12 @@ impl RawRef {
         Self { key: Some(key), ..Self::default() }
     }
 
+    #[inline]
+    pub(crate) fn to_stored(key: Key, via: u16) -> Self {
+        Self { key: Some(key), handle: None, via, stored: true }
+    }
+
+    #[inline]
     pub(crate) fn is_set(&self) -> bool {
         self.key.is_some() || self.handle.is_some()
     }

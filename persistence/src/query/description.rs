@@ -18,6 +18,8 @@ pub(crate) struct Select {
     pub(crate) lock: Option<Lock>,
     /// The only rows to read and lock, where the entity is spread over tables.
     pub(crate) candidates: Option<Vec<Key>>,
+    /// Its rows are matched with keys that are all there are, so the statement need not list them.
+    pub(crate) covers_table: bool,
     /// What a projection reads, in place of the entities.
     pub(crate) outputs: Vec<Node>,
     pub(crate) distinct: bool,
@@ -151,6 +153,7 @@ impl Select {
             after: None,
             lock: None,
             candidates: None,
+            covers_table: false,
             outputs: Vec::new(),
             distinct: false,
             groups: Vec::new(),
@@ -170,6 +173,15 @@ impl Select {
                 || matches!(node, Node::Arithmetic(left, _, right) if aggregates(left) || aggregates(right))
         }
         !self.groups.is_empty() || self.outputs.iter().any(aggregates)
+    }
+
+    /// Whether it finds every row of its table.
+    pub(crate) fn is_unrestricted(&self) -> bool {
+        self.filter.is_true()
+            && !self.is_paged()
+            && self.after.is_none()
+            && self.lock.is_none()
+            && self.entity.root() == self.entity
     }
 
     pub(crate) fn is_paged(&self) -> bool {

@@ -1,12 +1,16 @@
 //! Divides a batch of the plan into writes: rows that one statement can serve.
 
+use std::borrow::Cow;
+use std::hash::{Hash, Hasher};
+
 use indexmap::IndexMap;
 
-use super::{Dialect, Engine, Write, chunks};
+use super::grid::{Entry, Grid};
+use super::{Dialect, Engine, Write};
 use crate::error::Result;
 use crate::model::{Column, Table};
 use crate::plan::{Batch, Cell, Change, Kind, Plan, Problem, Step};
-use crate::value::{Value, ValueRef};
+use crate::value::Value;
 
 const MYSQL_PARAMETERS: usize = 65_535;
 
@@ -17,13 +21,33 @@ const MOST_SHAPES: usize = 4;
 pub(crate) type Resolver<'a> = &'a (dyn Fn(&Cell) -> Option<Value> + Sync);
 
 /// What rows must have in common to share a statement.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Default, Eq)]
 struct Shape {
     key: Vec<usize>,
     reset: Vec<usize>,
     set: Vec<usize>,
     guard: Vec<usize>,
     optional: bool,
+}
+
+/// Lists are compared by their items: `memcmp` of two empty ones takes a hundred times as long on some processors.
+impl PartialEq for Shape {
+    fn eq(&self, other: &Self) -> bool {
+        let same = |one: &[usize], other: &[usize]| {
+            one.len() == other.len() && one.iter().zip(other).all(|(one, other)| one == other)
+        };
+        same(&self.set, &other.set)
+            && same(&self.guard, &other.guard)
+            && same(&self.key, &other.key)
+            && same(&self.reset, &other.reset)
+            && self.optional == other.optional
+    }
+}
+
+impl Hash for Shape {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (&self.set, &self.guard).hash(state);
+    }
 }
 
 struct Item<'a> {
@@ -36,7 +60,7 @@ struct Item<'a> {
 pub(crate) fn writes<'a>(
     dialect: &Dialect,
     problem: Problem<'a>,
-    plan: &Plan,
+    plan: &'a Plan,
     batch: &Batch,
     resolve: Resolver<'_>,
 ) -> Result<Vec<Write<'a>>> {
@@ -48,7 +72,9 @@ pub(crate) fn writes<'a>(
             (&problem.changes[step.change as usize], plan.splits.rows(problem.changes, step));
         shape.describe(table, change, step, (before, after), resolve);
         if batch.kind != Kind::Update || !shape.set.is_empty() || !shape.reset.is_empty() {
-            let index = shapes.get_index_of(&shape).unwrap_or_else(|| shapes.insert_full(shape.clone(), ()).0);
+            let last = items.last().map(|item: &Item<'_>| item.shape).filter(|&last| shapes.keys()[last] == shape);
+            let index =
+                last.or_else(|| shapes.get_index_of(&shape)).unwrap_or_else(|| shapes.insert_full(shape.clone(), ()).0);
             items.push(Item { step, change, after: after.unwrap_or_default(), shape: index });
         }
     }
@@ -64,7 +90,7 @@ pub(crate) fn writes<'a>(
     };
     let family = |shape: usize| shapes.iter().position(|other| merges && alike(other, &shapes[shape])).unwrap_or(shape);
     let families: Vec<usize> = (0..shapes.len()).map(family).collect();
-    if !batch.ordered {
+    if !batch.ordered && shapes.len() > 1 {
         // Given keys go before generated ones, which then cannot collide with them.
         let generates = |item: &Item<'_>| {
             batch.kind == Kind::Insert
@@ -75,19 +101,16 @@ pub(crate) fn writes<'a>(
 
     let mut writes = Vec::new();
     for run in items.chunk_by(|left, right| families[left.shape] == families[right.shape]) {
-        let empty = Write::new(table, batch.kind, &shapes, run);
-        let rows = run.iter().map(|item| {
-            let row = empty.row(dialect.engine, item, &shapes[item.shape], resolve);
-            Ok((item.step, row.map_err(|error| error.context(item.change.describe(problem.schema)))?))
-        });
-        let size = |(_, row): &(Step, Vec<Option<Value>>)| {
-            row.iter().map(|value| value.as_ref().map_or(8, Value::wire_size)).sum()
-        };
-        for chunk in
-            chunks(rows.collect::<Result<Vec<_>>>()?, dialect.batch_bytes, empty.most_rows(dialect.engine), size)
-        {
-            let (steps, rows) = chunk.into_iter().unzip();
-            writes.push(Write { steps, rows, ..empty.clone() });
+        let packs = if batch.kind == Kind::Insert { dialect.atomic_statements } else { !batch.ordered };
+        let empty = Write { packs, ..Write::new(table, batch.kind, &shapes, run) };
+        let mut entries = Vec::with_capacity(run.len() * empty.width());
+        for item in run {
+            let row = empty.row(dialect.engine, item, &shapes[item.shape], resolve, &mut entries);
+            row.map_err(|error| error.context(item.change.describe(problem.schema)))?;
+        }
+        let grid = Grid::new(empty.width(), run.len(), entries);
+        for (range, rows) in grid.chunks(dialect.batch_bytes, empty.most_rows(dialect.engine)) {
+            writes.push(Write { steps: run[range].iter().map(|item| item.step).collect(), rows, ..empty.clone() });
         }
     }
     Ok(writes)
@@ -100,15 +123,16 @@ pub(crate) fn upserts<'a>(
     key: usize,
     rows: Vec<Vec<Cell>>,
 ) -> Result<Vec<Write<'a>>> {
-    let mut shapes: IndexMap<Vec<usize>, Vec<Vec<Option<Value>>>> = IndexMap::new();
+    let mut shapes: IndexMap<Vec<usize>, Vec<Entry<'a>>> = IndexMap::new();
     for row in rows {
         let given = || row.iter().enumerate().filter_map(|(column, cell)| Some((column, cell.value()?)));
-        let values =
-            given().map(|(column, value)| fit(dialect.engine, &table.columns[column], value.clone()).map(Some));
-        shapes.entry(given().map(|(column, _)| column).collect()).or_default().push(values.collect::<Result<_>>()?);
+        let entries = shapes.entry(given().map(|(column, _)| column).collect()).or_default();
+        for (column, value) in given() {
+            entries.push(Some(fit(dialect.engine, &table.columns[column], Cow::Owned(value.clone()))?));
+        }
     }
     let mut writes = Vec::new();
-    for (set, rows) in shapes {
+    for (set, entries) in shapes {
         let none = Vec::new;
         let empty = Write {
             table,
@@ -119,13 +143,13 @@ pub(crate) fn upserts<'a>(
             guard: none(),
             optional: false,
             upsert: Some(key),
-            rows: Vec::new(),
+            packs: false,
+            rows: Grid::default(),
             steps: Vec::new(),
         };
-        let chunks = chunks(rows, dialect.batch_bytes, empty.most_rows(dialect.engine), |row| {
-            row.iter().flatten().map(Value::wire_size).sum()
-        });
-        writes.extend(chunks.into_iter().map(|rows| Write { rows, ..empty.clone() }));
+        let grid = Grid::new(empty.width(), entries.len() / empty.width().max(1), entries);
+        let chunks = grid.chunks(dialect.batch_bytes, empty.most_rows(dialect.engine));
+        writes.extend(chunks.into_iter().map(|(_, rows)| Write { rows, ..empty.clone() }));
     }
     Ok(writes)
 }
@@ -152,11 +176,12 @@ impl Shape {
             }
         }
         let Some(before) = before else { return };
-        self.key.extend(table.primary_key().iter().filter(|&&column| before[column] != Cell::Unknown));
+        self.key.extend(table.primary_key().iter().filter(|&&column| !matches!(before[column], Cell::Unknown)));
         let Some(old) = change.old.as_deref().filter(|_| step.first) else { return };
         let changed = |&column: &usize| change.new.as_ref().is_some_and(|new| new[column] != old[column]);
         match table.version {
             Some(version) => self.guard.push(version),
+            None if change.new.is_none() => self.guard.extend(&table.indicators),
             None => {
                 self.guard.extend((0..old.len()).filter(|column| changed(column) || table.indicators.contains(column)))
             }
@@ -177,20 +202,46 @@ impl<'a> Write<'a> {
         };
         let Shape { key, reset, optional, .. } = shapes[items[0].shape].clone();
         let (set, guard) = (union(|shape| &shape.set), union(|shape| &shape.guard));
-        Self { table, kind, key, set, reset, guard, optional, upsert: None, rows: Vec::new(), steps: Vec::new() }
+        Self {
+            table,
+            kind,
+            key,
+            set,
+            reset,
+            guard,
+            optional,
+            upsert: None,
+            packs: false,
+            rows: Grid::default(),
+            steps: Vec::new(),
+        }
     }
 
-    fn row(&self, engine: Engine, item: &Item<'_>, shape: &Shape, resolve: Resolver<'_>) -> Result<Vec<Option<Value>>> {
-        let value = |cell: &Cell| cell.value().cloned().or_else(|| resolve(cell)).unwrap_or_default();
+    fn width(&self) -> usize {
+        self.key.len() + self.set.len() + self.guard.len()
+    }
+
+    fn row(
+        &self,
+        engine: Engine,
+        item: &Item<'a>,
+        shape: &Shape,
+        resolve: Resolver<'_>,
+        out: &mut Vec<Entry<'a>>,
+    ) -> Result<()> {
+        let value =
+            |cell: &'a Cell| cell.value().map_or_else(|| Cow::Owned(resolve(cell).unwrap_or_default()), Cow::Borrowed);
         let known = item.change.row();
-        let mut row = Vec::with_capacity(self.key.len() + self.set.len() + self.guard.len());
-        row.extend(self.key.iter().map(|&column| Some(value(&known[column]))));
+        out.extend(self.key.iter().map(|&column| Some(value(&known[column]))));
         for &column in &self.set {
-            let wanted = shape.set.len() == self.set.len() || shape.set.contains(&column);
-            row.push(wanted.then(|| fit(engine, &self.table.columns[column], value(&item.after[column]))).transpose()?);
+            match shape.set.len() == self.set.len() || shape.set.contains(&column) {
+                true => out.push(Some(fit(engine, &self.table.columns[column], value(&item.after[column]))?)),
+                false => out.push(None),
+            }
         }
-        row.extend(self.guard.iter().map(|column| shape.guard.contains(column).then(|| value(&known[*column]))));
-        Ok(row)
+        let guards = |column: &usize| shape.guard.len() == self.guard.len() || shape.guard.contains(column);
+        out.extend(self.guard.iter().map(|column| guards(column).then(|| value(&known[*column]))));
+        Ok(())
     }
 
     fn most_rows(&self, engine: Engine) -> usize {
@@ -206,17 +257,21 @@ impl<'a> Write<'a> {
 }
 
 /// `value` as its column takes it. Engines would store some misfits as something else, so they are refused here.
-pub(super) fn fit(engine: Engine, column: &Column, value: Value) -> Result<Value> {
-    let value = column.storage.encode(value);
-    let storable = match value.as_ref() {
-        ValueRef::Float(number) => {
+#[inline]
+pub(super) fn fit<'v>(engine: Engine, column: &Column, mut value: Cow<'v, Value>) -> Result<Cow<'v, Value>> {
+    let is_encoded = column.storage.is_encoded(&value);
+    if !is_encoded {
+        value = Cow::Owned(column.storage.encode(value.into_owned()));
+    }
+    let storable = match &*value {
+        Value::Float(number) => {
             number.is_finite() || engine == Engine::Postgres || engine == Engine::Sqlite && !number.is_nan()
         }
-        ValueRef::Text(text) => engine != Engine::Postgres || !text.contains('\0'),
+        Value::Text(text) => engine != Engine::Postgres || !text.as_bytes().contains(&0),
         _ => true,
     };
-    match storable && column.storage.holds(&value) {
+    match storable && (is_encoded || column.storage.holds(&value)) {
         true => Ok(value),
-        false => Err(value.as_ref().mismatch(&format!("the column `{}`", column.name))),
+        false => Err(Value::as_ref(&value).mismatch(&format!("the column `{}`", column.name))),
     }
 }

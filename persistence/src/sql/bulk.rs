@@ -97,7 +97,8 @@ impl Scope<'_> {
             .ok_or_else(|| Error::invalid_operation("`update_all` cannot refer to an entity that was removed."))?;
         let bind = |(&column, value): (&usize, crate::value::Value)| {
             let described = &table.columns[column];
-            let value = fit(self.context.engine, described, described.storage.round(&value).unwrap_or(value))?;
+            let value = std::borrow::Cow::Owned(described.storage.round(&value).unwrap_or(value));
+            let value = fit(self.context.engine, described, value)?.into_owned();
             Ok((column, self.sql().value(value, &described.storage).clone()))
         };
         columns.iter().zip(values.into_iter().chain(std::iter::repeat_with(Default::default))).map(bind).collect()

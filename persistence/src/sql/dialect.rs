@@ -32,6 +32,8 @@ pub(crate) struct Dialect {
     pub(crate) key_step: i64,
     /// New tables hold all of Unicode without being told to.
     pub(crate) unicode: bool,
+    /// A statement outside a transaction commits whole or not at all. On SQLite, it also writes only what it says.
+    pub(crate) atomic_statements: bool,
 }
 
 impl Engine {
@@ -85,6 +87,6 @@ impl Engine {
 
 impl Dialect {
     pub(crate) fn new(engine: Engine) -> Self {
-        Self { engine, batch_bytes: 64 << 20, key_step: 1, unicode: true }
+        Self { engine, batch_bytes: 64 << 20, key_step: 1, unicode: true, atomic_statements: true }
     }
 }

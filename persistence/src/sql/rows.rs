@@ -1,7 +1,5 @@
 //! A list of rows as a table inside a statement.
 
-use std::fmt::Write;
-
 use super::{Engine, Parameter, Sql};
 use crate::value::{SqlType, Storage, Value, hex};
 
@@ -44,7 +42,10 @@ impl<'a> List<'a> {
             SqlType::Time => "TIME(6)".to_owned(),
             SqlType::DateTime | SqlType::Timestamp => "DATETIME(6)".to_owned(),
             _ => {
-                let short = self.values.iter().all(|value| value.wire_size() <= SHORT_TEXT);
+                let short = self
+                    .values
+                    .iter()
+                    .all(|value| value.largest_wire_size() <= SHORT_TEXT || value.wire_size() <= SHORT_TEXT);
                 let collation =
                     storage.collation.as_deref().filter(|_| self.collated).unwrap_or("CHARACTER SET utf8mb4");
                 format!("{} {collation}", if short { "VARCHAR(255)" } else { "LONGTEXT" })
@@ -119,23 +120,26 @@ impl Sql {
 }
 
 fn json(lists: &[List<'_>]) -> String {
-    let mut text = String::from("[");
-    for row in 0..lists.first().map_or(0, |list| list.values.len()) {
-        text.push_str(if row == 0 { "[" } else { ",[" });
+    let length = lists.first().map_or(0, |list| list.values.len());
+    let mut out = Vec::with_capacity(2 + 12 * length * lists.len());
+    out.push(b'[');
+    for row in 0..length {
+        out.extend(if row == 0 { &b"["[..] } else { b",[" });
         for (index, list) in lists.iter().enumerate() {
-            text.push_str(if index == 0 { "" } else { "," });
+            out.extend((index > 0).then_some(b','));
+            // Writing to memory cannot fail.
             let _ = match &list.values[row] {
-                Value::Null => write!(text, "null"),
-                Value::Bool(value) => write!(text, "{}", u8::from(*value)),
-                Value::Int(value) => write!(text, "{value}"),
-                Value::Float(value) => write!(text, "{}", serde_json::Value::from(*value)),
-                Value::Bytes(bytes) => write!(text, "\"{}\"", hex(bytes)),
-                other => write!(text, "{}", serde_json::to_string(&other.as_ref().to_text()).unwrap_or_default()),
+                Value::Bool(value) => serde_json::to_writer(&mut out, &u8::from(*value)),
+                Value::Int(value) => serde_json::to_writer(&mut out, value),
+                Value::Float(value) => serde_json::to_writer(&mut out, value),
+                Value::Bytes(bytes) => serde_json::to_writer(&mut out, &hex(bytes)),
+                other => serde_json::to_writer(&mut out, &other.as_ref().to_text()),
             };
         }
-        text.push(']');
+        out.push(b']');
     }
-    text + "]"
+    out.push(b']');
+    String::from_utf8(out).unwrap_or_default()
 }
 
 /// Splits `items` into runs of at most `bytes` and `count`. An item that is larger by itself gets a run of its own.

@@ -8,7 +8,7 @@ use crate::model::{LinkId, TableId};
 use crate::query::Select;
 use crate::value::{Key, SqlType};
 
-/// Restricts a query to the rows that belong to one of `keys`, and adds cells that say to which.
+/// Restricts a query to the rows that belong to one of `keys`. Where the row's own columns cannot say to which, it adds cells.
 #[derive(Clone, Copy)]
 pub(crate) struct Matching<'a> {
     pub(crate) via: Via<'a>,
@@ -34,7 +34,7 @@ impl<'a> Via<'a> {
         }
     }
 
-    /// The types of the added cells, which repeat the key. Under a collation the row may spell it differently, so there
+    /// The types of the cells that repeat the key. Under a collation the row may spell it differently, so there
     /// are none of those, and one cell has the key's number instead.
     pub(crate) fn echo(self, context: Context<'a>, table: TableId) -> Option<Vec<SqlType>> {
         let (table, columns) = self.columns(context, table);
@@ -222,7 +222,10 @@ impl Scope<'_> {
         let mut source = if table == self.entity { self.relation() } else { context.source(table, None) };
         source.push(" AS ").push(alias);
         if via.echo(context, self.entity).is_some() {
-            sql.push(", ").outputs(alias, described, columns).push(" FROM ").absorb(source);
+            if table != self.entity {
+                sql.push(", ").outputs(alias, described, columns);
+            }
+            sql.push(" FROM ").absorb(source);
             let mut condition = self.sql();
             among(&mut condition, &self.columns(alias, table, columns), rows);
             filter.insert(0, condition);

@@ -12,7 +12,7 @@ use crate::value::{SqlType, Storage, Value};
 const PLACE: char = '\0';
 
 /// Statements with more parameters are too unlikely to recur to be worth a place in the driver's cache.
-const MOST_CACHED: usize = 256;
+pub(super) const MOST_CACHED: usize = 256;
 
 #[derive(Debug, Clone)]
 pub(crate) enum Parameter {
@@ -34,13 +34,24 @@ pub(crate) struct Statement {
     pub(crate) parameters: Vec<Parameter>,
     /// How often SQLite runs it, each time with the next share of the parameters.
     pub(crate) runs: usize,
+    #[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
+    pub(crate) pack: Option<Box<Pack>>,
     pub(crate) table: Option<String>,
     /// How many rows it writes.
     pub(crate) rows: usize,
-    #[cfg_attr(not(any(feature = "postgres", feature = "mysql")), allow(dead_code))]
     pub(crate) cached: bool,
     /// Its text has values in it, so traces leave that out.
     pub(crate) has_constants: bool,
+}
+
+/// An insert for SQLite with the places of several rows. It stands for as many runs.
+#[derive(Debug, Clone)]
+#[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
+pub(crate) struct Pack {
+    pub(crate) text: String,
+    pub(crate) rows: usize,
+    /// SQLite generates the keys.
+    pub(crate) numbered: bool,
 }
 
 impl Sql {
@@ -85,7 +96,12 @@ impl Sql {
     }
 
     pub(crate) fn name(&mut self, name: &str) -> &mut Self {
-        self.push(&self.engine.quote(name))
+        let quote = if self.engine.is_mysql() { "`" } else { "\"" };
+        if name.contains(['`', '"']) {
+            self.push(&self.engine.quote(name))
+        } else {
+            self.push(quote).push(name).push(quote)
+        }
     }
 
     pub(crate) fn table(&mut self, table: &Table) -> &mut Self {
@@ -132,6 +148,12 @@ impl Sql {
             self.push("::").push(wire_type(ty)).push(if matches!(parameter, Parameter::Array(..)) { "[]" } else { "" });
         }
         self.parameters.push(parameter);
+        self
+    }
+
+    /// The places of one more row of MySQL's or SQLite's values. The caller supplies the parameters.
+    pub(super) fn places(&mut self, count: usize) -> &mut Self {
+        (0..count).for_each(|place| self.text.push_str(if place == 0 { "?" } else { ", ?" }));
         self
     }
 
@@ -186,7 +208,16 @@ impl Sql {
             text.push_str(part);
         }
         let (cached, table) = (self.parameters.len() <= MOST_CACHED, table.map(|table| table.name.clone()));
-        Statement { text, parameters: self.take_parameters(), runs: 1, table, rows: 0, cached, has_constants: false }
+        Statement {
+            text,
+            parameters: self.take_parameters(),
+            runs: 1,
+            pack: None,
+            table,
+            rows: 0,
+            cached,
+            has_constants: false,
+        }
     }
 }
 
@@ -197,6 +228,7 @@ impl Statement {
             text: text.into(),
             parameters: Vec::new(),
             runs: 1,
+            pack: None,
             table: None,
             rows: 0,
             cached: false,

@@ -3,13 +3,13 @@
 //! It runs at each flush, not at `remove`, so a child that is moved after its parent's removal survives. Where the
 //! answer depends on rows that are not loaded, it names them and is called again once they are.
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use indexmap::{IndexMap, IndexSet};
 
 use super::references::Target;
 use super::{Collection, Removal, Slot, Tracker};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Content, Datum, EntityId, ForeignKeyId, OnDelete, PRIMARY, RawRef, Schema};
+use crate::model::{Content, Datum, EntityId, ForeignKeyId, Mapping, OnDelete, PRIMARY, RawRef, Schema};
 use crate::value::Key;
 
 pub(crate) enum Need {
@@ -61,10 +61,10 @@ impl Tracker {
             self.follow_unique_keys(state)?;
         }
         let incomplete = !state.members.is_empty() || !state.rows.is_empty();
-        let mut open = std::mem::take(&mut state.waiting);
+        let (mapping, mut open) = (self.mapping.clone(), std::mem::take(&mut state.waiting));
         while let Some(slot) = open.pop().or_else(|| self.removed.get(state.done).copied().inspect(|_| state.done += 1))
         {
-            if !self.cascade(schema, slot, state)? {
+            if !self.cascade(&mapping, schema, slot, state)? {
                 state.waiting.push(slot);
             }
         }
@@ -167,8 +167,8 @@ impl Tracker {
     }
 
     /// Draws the consequences of one removal. Returns whether all that it needed was here.
-    fn cascade(&mut self, schema: &Schema, slot: Slot, state: &mut Consequences) -> Result<bool> {
-        let (mapping, entity) = (self.mapping.clone(), self.envelope(slot).entity());
+    fn cascade(&mut self, mapping: &Mapping, schema: &Schema, slot: Slot, state: &mut Consequences) -> Result<bool> {
+        let entity = self.envelope(slot).entity();
         let map = &mapping.entities[entity];
         let owned = || map.references.iter().map(|&id| mapping.relation(id)).filter(|relation| relation.removes_parent);
         // No row of its class has the key, though one of another class may.
@@ -236,13 +236,12 @@ impl Tracker {
     /// going up from the tracked entities, which bounds the work by what is loaded and not by what is deleted.
     fn find_unseen_parents(&mut self, state: &mut Consequences) {
         let mapping = self.mapping.clone();
-        let deleted: HashSet<EntityId> = self
-            .removed
-            .iter()
-            .map(|&slot| self.envelope(slot))
-            .filter(|envelope| envelope.stored)
-            .map(|envelope| envelope.entity())
-            .collect();
+        let mut deleted: Vec<EntityId> = Vec::new();
+        for envelope in self.removed.iter().map(|&slot| self.envelope(slot)).filter(|envelope| envelope.stored) {
+            if !deleted.contains(&envelope.entity()) {
+                deleted.push(envelope.entity());
+            }
+        }
         let victims: std::collections::BTreeSet<EntityId> =
             deleted.into_iter().flat_map(|table| mapping.schema.cascades_from(table)).collect();
         for (parent, map) in victims.into_iter().filter_map(|victim| Some((victim, mapping.entities.get(victim)?))) {
@@ -254,12 +253,11 @@ impl Tracker {
                 self.index_children(id);
                 let acts = mapping.schema.foreign_keys[id].on_delete != OnDelete::NoAction;
                 let current = self.children[id].iter().flat_map(HashMap::keys).filter(|_| acts).cloned();
-                let touched = self
-                    .dirty
-                    .iter()
-                    .map(|&slot| self.envelope(slot))
-                    .filter(|envelope| envelope.entity() == relation.child);
-                let former = touched.filter_map(|envelope| self.target(envelope.base()?[relation.leaf].reference()?));
+                let touched = self.touched().filter(|&slot| self.envelope(slot).entity() == relation.child);
+                let former = touched.filter_map(|slot| match self.envelope(slot).base() {
+                    Some(base) => self.target(base[relation.leaf].reference()?),
+                    None => self.target_of(slot, id),
+                });
                 // A new entity may have the key of a stored row that is not loaded.
                 let unseen = |target: &Target| {
                     self.locate(parent, target).is_none_or(|slot| {

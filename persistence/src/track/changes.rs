@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use indexmap::IndexMap;
 
-use super::rows::{Moment, RowBuilder, cells_of};
+use super::rows::{Moment, RowBuilder};
 use super::{Removal, Slot, Tracker};
 use crate::error::{Error, Result};
 use crate::model::{Content, Datum, Descriptor, ElementsMap, ForeignKeyId, Object, PRIMARY, Schema, Table};
@@ -33,6 +33,10 @@ struct Collector<'a> {
     tracker: &'a Tracker,
     schema: &'a Schema,
     set: ChangeSet,
+    /// The leaves of the entity at hand.
+    data: Vec<Datum>,
+    /// The entity that was last deleted, and its leaves that a delete depends on.
+    deciding: (usize, Vec<usize>),
 }
 
 impl Tracker {
@@ -50,7 +54,14 @@ impl Tracker {
 
     pub(crate) fn changes(&mut self, schema: &Schema) -> Result<ChangeSet> {
         self.check_mistakes()?;
-        let mut collector = Collector { tracker: self, schema, set: ChangeSet::default() };
+        let set = ChangeSet {
+            changes: Vec::with_capacity(self.dirty.len()),
+            owners: Vec::with_capacity(self.dirty.len()),
+            entries: Vec::with_capacity(self.dirty.len().saturating_sub(self.removed.len())),
+            lists: BTreeMap::new(),
+        };
+        let mut collector =
+            Collector { tracker: self, schema, set, data: Vec::new(), deciding: (usize::MAX, Vec::new()) };
         for &slot in &self.dirty {
             collector.entity(slot).map_err(|error| error.context(self.describe(slot)))?;
         }
@@ -67,13 +78,13 @@ impl Tracker {
     ) -> Result<Vec<Cell>> {
         let slot = self.add(descriptor, object);
         self.settle();
-        let (map, data) = (self.map(slot), self.data(slot));
+        let (map, mut data) = (self.map(slot), self.data(slot));
         let mut row = RowBuilder::new(self, schema, self.envelope(slot).entity(), Moment::Intended);
         let built = match data.iter().any(|datum| matches!(datum, Datum::Elements(rows) if !rows.is_empty())) {
             true => Err(Error::invalid_operation(
                 "an upsert writes no element collections. Fill them on the handles that it returns.",
             )),
-            false => row.put_leaves(&map.leaves, data),
+            false => row.put_leaves(&map.leaves, &mut data),
         };
         let (mut cells, built) = (row.cells, built.map_err(|error| error.context(self.describe(slot))));
         self.leave_to_database(schema, slot, &mut cells);
@@ -113,13 +124,47 @@ impl Collector<'_> {
         }
     }
 
-    fn stored_row(&self, slot: Slot) -> Result<Vec<Cell>> {
-        let envelope = self.tracker.envelope(slot);
+    fn stored_row(&mut self, slot: Slot) -> Result<Vec<Cell>> {
+        let mut row = RowBuilder::new(self.tracker, self.schema, self.tracker.envelope(slot).entity(), Moment::Stored);
+        match self.tracker.envelope(slot).base() {
+            Some(base) => self.data.extend_from_slice(base),
+            None => self.tracker.read_into(slot, &mut self.data),
+        }
+        row.put_entity(slot, &mut self.data)?;
+        Ok(self.with_key(slot, row.cells))
+    }
+
+    /// Like `stored_row`, but it may leave out what neither orders nor guards a delete.
+    fn deleted_row(&mut self, slot: Slot) -> Result<Vec<Cell>> {
+        let (envelope, map) = (self.tracker.envelope(slot), self.tracker.map(slot));
+        if envelope.base().is_some() || map.discriminator.is_some() || map.spread.is_some() {
+            return self.stored_row(slot);
+        }
+        if self.deciding.0 != envelope.entity() {
+            let table = &self.schema.tables[envelope.entity()];
+            let references = table.foreign_keys.iter().map(|&id| &self.schema.foreign_keys[id].columns);
+            let columns =
+                table.keys[1..].iter().chain(references).flatten().chain(&table.version).chain(&table.indicators);
+            let decides = |&leaf: &usize| {
+                columns.clone().any(|column| self.tracker.mapping.columns(&map.leaves[leaf]).contains(column))
+            };
+            self.deciding.1.clear();
+            self.deciding.1.extend((0..map.leaves.len()).filter(decides));
+            self.deciding.0 = envelope.entity();
+        }
         let mut row = RowBuilder::new(self.tracker, self.schema, envelope.entity(), Moment::Stored);
-        row.put_entity(slot, envelope.base().unwrap_or_default().to_vec())?;
-        let key = self.schema.tables[envelope.entity()].primary_key();
-        key.iter().zip(envelope.key.iter().flat_map(cells_of)).for_each(|(&column, cell)| row.cells[column] = cell);
-        Ok(row.cells)
+        row.put_some(slot, &self.deciding.1)?;
+        Ok(self.with_key(slot, row.cells))
+    }
+
+    fn with_key(&self, slot: Slot, mut cells: Vec<Cell>) -> Vec<Cell> {
+        let envelope = self.tracker.envelope(slot);
+        if let Some(key) = &envelope.key {
+            for (index, &column) in self.schema.tables[envelope.entity()].primary_key().iter().enumerate() {
+                cells[column] = Cell::Value(key.part(index));
+            }
+        }
+        cells
     }
 
     fn removed(&mut self, slot: Slot) -> Result<()> {
@@ -134,7 +179,7 @@ impl Collector<'_> {
             }
         }
         if self.tracker.successor(slot).is_none() {
-            let (table, mut old) = (&self.schema.tables[envelope.entity()], self.stored_row(slot)?);
+            let (table, mut old) = (&self.schema.tables[envelope.entity()], self.deleted_row(slot)?);
             if envelope.removal == Removal::ByDatabase {
                 table.version.iter().chain(&table.indicators).for_each(|&guard| old[guard] = Cell::Unknown);
             }
@@ -162,22 +207,24 @@ impl Collector<'_> {
     fn live(&mut self, slot: Slot, former: Option<Slot>) -> Result<()> {
         let (tracker, entity) = (self.tracker, self.tracker.envelope(slot).entity());
         let (map, table, base) = (tracker.map(slot), &self.schema.tables[entity], tracker.envelope(slot).base());
-        let mut data = tracker.data(slot);
+        tracker.read_into(slot, &mut self.data);
         let side_changes = self.set.changes.len();
         for (index, leaf) in map.leaves.iter().enumerate() {
             if let Content::Elements(id) = leaf.content {
-                let elements = std::mem::replace(&mut data[index], Datum::Absent);
+                let elements = std::mem::replace(&mut self.data[index], Datum::Absent);
                 let changed =
                     self.elements(slot, &tracker.mapping.elements[id], base.map(|base| &base[index]), elements);
                 changed.map_err(|error| error.context(format!("`{}`", leaf.name)))?;
             }
         }
         let raises_version = self.set.changes.len() > side_changes
-            || tracker.intents.raised.contains(&slot) && !tracker.was_updated(slot);
-        let rebound = former.map(|former| self.rebound(former, &data)).unwrap_or_default();
+            || !tracker.intents.raised.is_empty()
+                && tracker.intents.raised.contains(&slot)
+                && !tracker.was_updated(slot);
+        let rebound = former.map(|former| self.rebound(former, &self.data)).unwrap_or_default();
 
         let mut row = RowBuilder::new(tracker, self.schema, entity, Moment::Intended);
-        row.put_entity(slot, data)?;
+        row.put_entity(slot, &mut self.data)?;
         let (mut new, rounded) = (row.cells, row.rounded);
         let mut old = former.map(|former| self.stored_row(former)).transpose()?;
         if base.is_none() {
@@ -198,13 +245,16 @@ impl Collector<'_> {
 
     /// The references to a unique key that lead to another entity than the stored ones did.
     fn rebound(&self, former: Slot, data: &[Datum]) -> Vec<ForeignKeyId> {
-        let (tracker, base) = (self.tracker, self.tracker.envelope(former).base().unwrap_or_default());
+        let tracker = self.tracker;
         let moved = |&id: &ForeignKeyId| {
             let relation = tracker.mapping.relation(id);
-            let target =
-                |data: &[Datum]| tracker.resolve(relation.parent, data[relation.leaf].reference()?).ok().flatten();
+            let target = |datum: &Datum| tracker.resolve(relation.parent, datum.reference()?).ok().flatten();
+            let stored = || match tracker.envelope(former).base() {
+                Some(base) => target(&base[relation.leaf]),
+                None => target(&tracker.leaf(former, relation.leaf)),
+            };
             self.schema.foreign_keys[id].key != PRIMARY
-                && target(base).zip(target(data)).is_some_and(|(before, after)| before != after)
+                && stored().zip(target(&data[relation.leaf])).is_some_and(|(before, after)| before != after)
         };
         tracker.map(former).references.iter().copied().filter(moved).collect()
     }
@@ -220,10 +270,10 @@ impl Collector<'_> {
         let mut rows = IndexMap::with_capacity(elements.len());
         let stored = self.tracker.positions.get(&(owner, map.table)).map_or(&[][..], Vec::as_slice);
         let beyond = (1..).map(|step| stored.last().map_or(-1, |&last| last).saturating_add(step));
-        for (element, position) in elements.into_iter().zip(stored.iter().copied().chain(beyond)) {
+        for (mut element, position) in elements.into_iter().zip(stored.iter().copied().chain(beyond)) {
             let mut row = self.side_row(owner, map.owner, moment)?;
             row.put_all(map.position.as_slice(), [Cell::Value(Value::Int(position))])?;
-            row.put_leaves(&map.leaves, element)?;
+            row.put_leaves(&map.leaves, &mut element)?;
             rows.insert(
                 self.schema.tables[map.table].primary_key().iter().map(|&column| row.cells[column].clone()).collect(),
                 row.cells,
@@ -300,7 +350,7 @@ fn prepare_update(
         )));
     }
     for (index, column) in table.columns.iter().enumerate() {
-        if new[index] == Cell::Unknown
+        if matches!(new[index], Cell::Unknown)
             || replaces && (column.computed.is_some() || table.primary_key().contains(&index))
         {
             new[index] = old[index].clone();
@@ -316,7 +366,7 @@ fn prepare_update(
         // A version that the application assigned is the one that it expects the row to have.
         old[version] = new[version].clone();
     }
-    if old != new || replaces || raises_version {
+    if replaces || raises_version || old != new {
         new[version] = Cell::Value(table.columns[version].next_version(old[version].value()));
     }
     Ok(())

@@ -4,10 +4,11 @@ use std::cmp::Ordering;
 
 use indexmap::IndexSet;
 
+use super::references::{Children, Target};
 use super::{Slot, Tracker};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Content, Datum, EntityId, ForeignKeyId, LinkId, Member, RawRef, Role};
-use crate::value::{SqlType, Value, decimal};
+use crate::value::{Key, SqlType, Value, decimal};
 
 /// The side of an association that holds no foreign key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -112,6 +113,38 @@ impl Tracker {
         if filtered { Vec::new() } else { strays }
     }
 
+    /// A short cut of [`fill`](Self::fill) for children that are the first of their type: the index is then what the
+    /// database said, and no entity has to be looked at. Each child comes with the position of its owner and its key.
+    pub(crate) fn fill_first(
+        &mut self,
+        id: ForeignKeyId,
+        owners: &[Slot],
+        keys: Vec<Key>,
+        children: &mut [(usize, Slot)],
+    ) -> bool {
+        let (foreign_key, map) =
+            (&self.mapping.schema.foreign_keys[id], &self.mapping.entities[self.mapping.relation(id).child]);
+        let is_text =
+            |&column: &usize| self.mapping.schema.tables[foreign_key.table].columns[column].ty == SqlType::Text;
+        if self.children[id].is_some() || map.discriminator.is_some() || foreign_key.columns.iter().any(is_text) {
+            return false;
+        }
+        children.sort_by_key(|&(owner, _)| owner);
+        let (mut index, via) = (Children::default(), foreign_key.key as u16);
+        index.reserve(owners.len().min(children.len()));
+        for siblings in children.chunk_by(|one, next| one.0 == next.0) {
+            let target = Target::Key { via, key: keys[siblings[0].0].clone(), stored: true };
+            index.insert(target, siblings.iter().map(|&(_, child)| child).collect());
+        }
+        self.children[id] = Some(index);
+        self.loaded.reserve(owners.len());
+        for &owner in owners {
+            self.doubt_collection(owner, Collection::Inverse(id));
+            self.loaded.insert((owner, Collection::Inverse(id)), View::default());
+        }
+        true
+    }
+
     /// Under a collation, a child may spell its parent's key differently.
     fn note_spellings(&mut self, owner: Slot, foreign_key: ForeignKeyId, children: &[Slot]) {
         let (relation, schema) = (self.mapping.relation(foreign_key).clone(), &self.mapping.schema);
@@ -133,6 +166,14 @@ impl Tracker {
             || envelope
                 .base()
                 .is_some_and(|base| !self.same(Content::Reference(foreign_key), &base[leaf], &self.leaf(slot, leaf)))
+    }
+
+    /// What [`related`](Self::related) gives for a collection, in any order.
+    pub(crate) fn reached(&self, slot: Slot, member: &Member, collection: Collection) -> Vec<Slot> {
+        match self.is_complete(slot, collection) && member.target.is_none_or(|class| class.heritage.parent.is_none()) {
+            true => self.members(slot, collection),
+            false => self.related(slot, member).unwrap_or_default(),
+        }
     }
 
     /// The entities that an association leads to, or `NotLoaded`.
@@ -167,7 +208,9 @@ impl Tracker {
             return Err(not_loaded());
         }
         let mut members = self.members(slot, collection);
-        members.retain(|&other| self.inherits(other, member.target));
+        if member.target.is_some_and(|class| class.heritage.parent.is_some()) {
+            members.retain(|&other| self.inherits(other, member.target));
+        }
         match view.and_then(|view| Some((view.shown.as_ref()?, view.filtered))) {
             Some((shown, filtered)) => {
                 let just_moved = |member: Slot| {
@@ -191,7 +234,9 @@ impl Tracker {
         let place = |&slot: &Slot| {
             (!self.envelope(slot).stored, self.envelope(slot).key.as_ref().filter(|_| self.envelope(slot).stored), slot)
         };
-        members.sort_by(|left, right| place(left).cmp(&place(right)));
+        if !members.iter().map(place).is_sorted() {
+            members.sort_by(|left, right| place(left).cmp(&place(right)));
+        }
         let leaf_named = |name: &str| self.map(*members.first()?).leaf_named(member.target?, name);
         let Some(leaf) = member.descriptor.order_by.and_then(leaf_named) else { return };
         let mut keyed: Vec<(Datum, Slot)> = members.iter().map(|&slot| (self.leaf(slot, leaf), slot)).collect();

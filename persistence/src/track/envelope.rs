@@ -47,7 +47,7 @@ pub(crate) enum Removal {
 /// The state of an entity that was touched since the last flush.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Edit {
-    /// The snapshot. It is empty for an entity that is not stored.
+    /// The snapshot. It is empty for an entity that is not stored, and for one that was removed as it was read.
     pub(crate) base: Vec<Datum>,
     /// The row that it was last found in conflict with, or `Some(None)` if that was deleted.
     pub(super) theirs: Option<Option<Vec<Datum>>>,
@@ -116,8 +116,8 @@ impl Envelope {
         !self.is_live() && !self.stored
     }
 
-    /// The snapshot, if it is stored and was touched.
+    /// The snapshot, if it is stored and may have changed.
     pub(crate) fn base(&self) -> Option<&[Datum]> {
-        self.edit.as_deref().filter(|_| self.stored).map(|edit| edit.base.as_slice())
+        self.edit.as_deref().filter(|_| self.stored).map(|edit| edit.base.as_slice()).filter(|base| !base.is_empty())
     }
 }

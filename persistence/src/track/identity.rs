@@ -25,10 +25,13 @@ pub(super) struct Identity {
     aliases_of: HashMap<Slot, Vec<(u16, Key)>>,
     /// The targets of references that were looked for and are not there.
     pub(super) missing: HashSet<Name>,
+    /// An entity that is not stored has had a key, so two may share one.
+    pub(super) has_twins: bool,
 }
 
+#[inline]
 fn hash(hasher: &RandomState, entity: EntityId, key: Option<&Key>) -> u64 {
-    hasher.hash_one((entity, key))
+    key.map_or(0, |key| hasher.hash_one((entity, key)))
 }
 
 impl Tracker {
@@ -46,13 +49,23 @@ impl Tracker {
         slots.reserve(more, |&slot| {
             hash(hasher, envelopes[slot as usize].entity(), envelopes[slot as usize].key.as_ref())
         });
-        self.envelopes.reserve(more.saturating_sub(self.vacant.len()));
     }
 
     pub(super) fn set_key(&mut self, slot: Slot, key: Option<Key>) {
         self.unregister(slot);
+        self.identity.has_twins |= key.is_some();
         self.envelope_mut(slot).key = key;
         self.register(slot);
+    }
+
+    /// Unregisters the entities that are gone. One pass over the table is cheaper than many look-ups.
+    pub(super) fn unregister_all(&mut self, gone: &[Slot]) {
+        if gone.len() < self.identity.slots.len() / 4 {
+            return gone.iter().for_each(|&slot| self.unregister(slot));
+        }
+        let mut is_gone = vec![false; self.envelopes.len()];
+        gone.iter().for_each(|&slot| is_gone[slot as usize] = true);
+        self.identity.slots.retain(|&mut slot| !is_gone[slot as usize]);
     }
 
     pub(super) fn unregister(&mut self, slot: Slot) {
@@ -119,12 +132,11 @@ impl Tracker {
     /// Files a stored entity under the values that its row has in the unique keys that others reference.
     pub(super) fn rename(&mut self, slot: Slot) {
         let entity = self.envelope(slot).entity();
-        let keys: Vec<usize> = self.natural_keys(entity).collect();
-        if keys.is_empty() {
+        if self.natural_keys(entity).next().is_none() {
             return;
         }
         let held: Vec<(u16, Key)> =
-            keys.into_iter().filter_map(|key| Some((key as u16, self.stored_key(slot, key)?))).collect();
+            self.natural_keys(entity).filter_map(|key| Some((key as u16, self.stored_key(slot, key)?))).collect();
         self.forget_aliases(slot, |via| usize::from(via) != PRIMARY);
         held.iter().for_each(|(via, key)| self.note_answer(entity, *via, key, Some(slot)));
     }

@@ -5,20 +5,18 @@
 
 use foldhash::HashMap;
 
-use super::changes::Entry;
-use super::rows::key_of;
-use super::{ChangeSet, Collection, Consequences, Edit, Intents, Removal, Slot, Tracker};
+use super::{Collection, Edit, Intents, Removal, Slot, Tracker};
 use crate::error::Result;
-use crate::model::{Content, Datum, EntityId, RawRef};
-use crate::plan::Cell;
+use crate::model::{Datum, EntityId, RawRef};
+
 use crate::value::Key;
 
 #[derive(Default)]
 pub(super) struct Journal {
-    records: Vec<Record>,
-    overwritten: Vec<Overwritten>,
+    pub(super) records: Vec<Record>,
+    pub(super) overwritten: Vec<Overwritten>,
     /// What the flush that is being prepared has overwritten.
-    derived: Vec<Overwritten>,
+    pub(super) derived: Vec<Overwritten>,
     /// The transaction has writes that Envelope did not plan, so what it reads may never be committed.
     pub(super) provisional: bool,
 }
@@ -30,18 +28,18 @@ pub(super) struct Checkpoint {
     intents: Intents,
 }
 
-struct Record {
+pub(super) struct Record {
     slot: Slot,
-    /// `None` if it had no row.
+    /// `None` if it had no row, and empty while the struct itself still is that state.
     committed: Option<Vec<Datum>>,
-    updated: bool,
+    pub(super) updated: bool,
 }
 
-struct Overwritten {
-    slot: Slot,
-    leaf: usize,
-    before: Datum,
-    after: Datum,
+pub(super) struct Overwritten {
+    pub(super) slot: Slot,
+    pub(super) leaf: usize,
+    pub(super) before: Datum,
+    pub(super) after: Datum,
 }
 
 /// How many entities a transaction inserted, updated and deleted.
@@ -64,11 +62,20 @@ impl Tracker {
         self.journal.records.len() - 1
     }
 
+    /// Gives a record the state that it had left in the struct.
+    pub(super) fn complete_record(&mut self, slot: Slot) {
+        let Some(place) = self.envelope(slot).journaled else { return };
+        if self.journal.records[place as usize].committed.as_ref().is_some_and(Vec::is_empty) {
+            self.journal.records[place as usize].committed = Some(self.data(slot));
+        }
+    }
+
     /// Replaces leaves in a way that a failure of the transaction undoes.
     pub(super) fn replace_for_now(&mut self, slot: Slot, leaves: Vec<(usize, Datum)>) -> Result<()> {
         let place = self.record(slot, |tracker| {
             tracker.envelope(slot).base().map_or_else(|| tracker.data(slot), <[Datum]>::to_vec)
         });
+        self.complete_record(slot);
         for (leaf, after) in &leaves {
             let before = self.leaf(slot, *leaf);
             match &mut self.journal.records[place].committed {
@@ -89,98 +96,10 @@ impl Tracker {
         self.replace(slot, [(leaf, datum)])
     }
 
-    /// Takes note of a flush whose changes have their final cells.
-    pub(crate) fn flushed<'s>(&mut self, set: &'s ChangeSet, consequences: &Consequences) -> Result<()> {
-        let dirty = std::mem::take(&mut self.dirty);
-        self.journal.overwritten.append(&mut self.journal.derived);
-        self.doubts.arise |= !self.removed.is_empty();
-        for &slot in &dirty {
-            let edit = self.envelope_mut(slot).edit.take();
-            self.record(slot, |_| edit.map(|edit| edit.base).unwrap_or_default());
-        }
-        for slot in std::mem::take(&mut self.removed) {
-            // The heir of a row is still referenced by what referenced that row.
-            if let Some(heir) = self.successor(slot).filter(|_| self.envelope(slot).stored) {
-                self.envelope_mut(heir).born = false;
-            }
-            self.envelope_mut(slot).stored = false;
-        }
-        self.links.iter_mut().for_each(super::Links::flush);
-        let row = |entry: &'s Entry| {
-            entry
-                .outcome
-                .as_ref()
-                .map_or_else(Vec::as_slice, |&change| set.changes[change].new.as_deref().unwrap_or_default())
-        };
-        for entry in set.entries.iter().filter(|entry| !self.envelope(entry.slot).stored).collect::<Vec<&Entry>>() {
-            let columns = self.mapping.schema.tables[self.envelope(entry.slot).entity()].primary_key();
-            self.set_key(entry.slot, key_of(columns.iter().map(|&column| &row(entry)[column])));
-        }
-        set.entries.iter().try_for_each(|entry| self.write_back(entry, row(entry)))?;
-        for &(child, foreign_key) in &consequences.cleared {
-            self.replace_for_now(child, vec![(self.mapping.relation(foreign_key).leaf, Datum::NULL)])?;
-        }
-        dirty.into_iter().for_each(|slot| self.rename(slot));
-        self.identity.missing.clear();
-        Ok(())
-    }
-
-    /// Gives an entity what its row holds beyond its own values.
-    fn write_back(&mut self, entry: &Entry, row: &[Cell]) -> Result<()> {
-        let (slot, schema) = (entry.slot, &self.mapping.schema);
-        let (table, inserted) = (&schema.tables[self.envelope(slot).entity()], !self.envelope(slot).stored);
-        let mut leaves = Vec::new();
-        for (index, leaf) in self.map(slot).leaves.iter().enumerate() {
-            let datum = match leaf.content {
-                Content::Column(column) => {
-                    let described = &table.columns[column];
-                    let supplied = described.read_only
-                        || described.shared
-                        || table.version == Some(column)
-                        || inserted && (described.blank.is_some() || leaf.lazy.is_some());
-                    row[column]
-                        .value()
-                        .filter(|_| supplied || entry.rounded)
-                        .cloned()
-                        .map(Datum::Value)
-                        .filter(|value| *value != self.leaf(slot, index))
-                }
-                Content::Reference(id) => self.leaf(slot, index).reference().and_then(|reference| {
-                    let (key, via) = (
-                        key_of(schema.foreign_keys[id].columns.iter().map(|&column| &row[column])),
-                        schema.foreign_keys[id].key as u16,
-                    );
-                    let handle = reference.handle.filter(|&handle| self.slot(handle).is_ok());
-                    let known = reference.stored && reference.key == key && reference.handle == handle;
-                    (!known).then_some(Datum::Reference(RawRef { key, handle, via, stored: true }))
-                }),
-                Content::Elements(_) => self.with_keys(self.leaf(slot, index)),
-            };
-            leaves.extend(datum.map(|datum| (index, datum)));
-        }
-        self.envelope_mut(slot).stored = true;
-        let place = self.record(slot, |_| Vec::new());
-        self.journal.records[place].updated |= entry.outcome.is_ok();
-        self.replace_for_now(slot, leaves)
-    }
-
-    /// An element collection in which every reference has its target's key, if some lacked it.
-    fn with_keys(&self, elements: Datum) -> Option<Datum> {
-        let Datum::Elements(mut rows) = elements else { return None };
-        let mut completed = false;
-        for datum in rows.iter_mut().flatten() {
-            if let Datum::Reference(RawRef { key: key @ None, handle: Some(handle), .. }) = datum {
-                *key = self.slot(*handle).ok().and_then(|target| self.envelope(target).key.clone());
-                completed = true;
-            }
-        }
-        completed.then_some(Datum::Elements(rows))
-    }
-
     /// The transaction is committed.
     pub(crate) fn committed(&mut self) -> Tally {
         self.fold(0);
-        let mut tally = Tally::default();
+        let (mut tally, mut gone) = (Tally::default(), Vec::new());
         for Record { slot, committed, updated } in std::mem::take(&mut self.journal).records {
             let envelope = self.envelope_mut(slot);
             envelope.journaled = None;
@@ -191,9 +110,12 @@ impl Tracker {
                 (false, false) => {}
             }
             if !envelope.stored && !envelope.is_live() {
-                self.bury(slot);
+                envelope.removal = Removal::Asked;
+                self.forget_aliases(slot, |_| true);
+                gone.push(slot);
             }
         }
+        self.unregister_all(&gone);
         self.links.iter_mut().for_each(super::Links::commit);
         self.clear_doubts();
         // Edits that were made while the outcome was unknown still count.
@@ -244,6 +166,7 @@ impl Tracker {
 
     /// Starts a new journal, in which the present state counts as the committed one. Nothing may be pending.
     pub(crate) fn checkpoint(&mut self) {
+        (0..self.journal.records.len()).for_each(|place| self.complete_record(self.journal.records[place].slot));
         let journal = std::mem::replace(&mut self.journal, Journal { provisional: true, ..Journal::default() });
         journal.records.iter().for_each(|record| self.envelope_mut(record.slot).journaled = None);
         let links = self.links.iter().map(super::Links::flushed_count).collect();
@@ -292,6 +215,7 @@ impl Tracker {
     fn revert_journal(&mut self, links: &[usize]) {
         self.settle();
         self.retract();
+        self.identity.has_twins = true;
         let journal = std::mem::take(&mut self.journal);
         let was_inserted = |record: &&Record| record.committed.is_none() && self.envelope(record.slot).stored;
         let named = |record: &Record| {
@@ -365,6 +289,7 @@ impl Tracker {
             void.then(|| (relation.leaf, Datum::Reference(RawRef::to_handle(self.handle(target)))))
         });
         for leaf in pinned.collect::<Vec<(usize, Datum)>>() {
+            self.touch(slot);
             let _ = self.replace(slot, [leaf]);
         }
     }

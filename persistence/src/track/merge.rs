@@ -39,6 +39,7 @@ impl Tracker {
     ) -> Result<Vec<Slot>> {
         self.settle();
         self.reserve(arrivals.len());
+        self.envelopes.reserve(arrivals.len().saturating_sub(self.vacant.len()));
         let mut slots = Vec::with_capacity(arrivals.len());
         for arrival in arrivals {
             let slot = match self.holder(entity, &arrival, conflicts)? {
@@ -210,6 +211,7 @@ impl Tracker {
 
     /// The row of a stored entity is not there any more.
     pub(crate) fn vanished(&mut self, slot: Slot) -> Option<Conflict> {
+        self.identity.has_twins = true;
         let envelope = self.envelope(slot);
         if envelope.is_live() && envelope.edit.is_some() && self.is_edited(slot, &self.sides(slot, self.data(slot))) {
             return Some(self.conflict(slot, None));

@@ -22,6 +22,7 @@ pub(super) type Children = HashMap<Target, BTreeSet<Slot>>;
 
 impl Tracker {
     /// `None` for a handle of another unit of work that came without a key.
+    #[inline]
     pub(super) fn target(&self, reference: &RawRef) -> Option<Target> {
         match (reference.handle.and_then(|handle| self.slot(handle).ok()), &reference.key) {
             (Some(slot), _) => Some(Target::Slot(slot)),
@@ -59,8 +60,9 @@ impl Tracker {
         }
     }
 
+    #[inline]
     pub(super) fn target_of(&self, slot: Slot, foreign_key: ForeignKeyId) -> Option<Target> {
-        self.target(self.leaf(slot, self.mapping.relation(foreign_key).leaf).reference()?)
+        self.target(&*self.reference(slot, self.mapping.relation(foreign_key).leaf)?)
     }
 
     pub(crate) fn index_children(&mut self, foreign_key: ForeignKeyId) {
@@ -87,18 +89,23 @@ impl Tracker {
         } else {
             envelope.key.clone()
         };
-        let names = key.map(|key| (0, key)).into_iter().chain(self.aliases_of(parent).iter().cloned());
-        let by_key =
-            names.flat_map(|(via, key)| [true, false].map(|stored| Target::Key { via, key: key.clone(), stored }));
-        let leads_here = |target: &Target| self.locate(relation.parent, target) == Some(parent);
-        let sets = by_key
-            .chain([Target::Slot(parent)])
-            .filter_map(|target| children.get(&target).filter(|_| leads_here(&target)));
-
         let lent = self.awaiting.filter(|&slot| self.envelope(slot).entity() == relation.child);
-        let settled = sets.flatten().copied().filter(|&slot| Some(slot) != lent);
-        let lent = lent.filter(|&slot| self.target_of(slot, foreign_key).as_ref().is_some_and(leads_here));
-        settled.chain(lent).filter(|&slot| self.envelope(slot).is_live()).collect()
+        let leads_here = |target: &Target| self.locate(relation.parent, target) == Some(parent);
+        let mut found = Vec::new();
+        let mut gather = |target: Target| {
+            if let Some(siblings) = children.get(&target).filter(|_| leads_here(&target)) {
+                found.reserve(siblings.len());
+                found.extend(siblings.iter().filter(|&&slot| Some(slot) != lent && self.envelope(slot).is_live()));
+            }
+        };
+        for (via, key) in key.map(|key| (0, key)).into_iter().chain(self.aliases_of(parent).iter().cloned()) {
+            gather(Target::Key { via, key: key.clone(), stored: true });
+            gather(Target::Key { via, key, stored: false });
+        }
+        gather(Target::Slot(parent));
+        let has_come = |&slot: &Slot| self.target_of(slot, foreign_key).as_ref().is_some_and(leads_here);
+        found.extend(lent.filter(|&slot| self.envelope(slot).is_live()).filter(has_come));
+        found
     }
 
     pub(super) fn await_changes(&mut self, slot: Slot) {
@@ -109,6 +116,7 @@ impl Tracker {
     }
 
     /// Reconciles the entity that was last lent.
+    #[inline]
     pub(crate) fn settle(&mut self) {
         if let Some(slot) = self.awaiting {
             self.refile(slot, true);
@@ -173,7 +181,7 @@ impl Tracker {
     }
 
     fn note_move(&mut self, slot: Slot, foreign_key: ForeignKeyId, before: Option<&Target>, after: Option<&Target>) {
-        let relation = self.mapping.relation(foreign_key).clone();
+        let relation = self.mapping.relation(foreign_key);
         let parent = after.and_then(|target| self.locate(relation.parent, target));
         for (set, belongs) in [
             (&mut self.intents.orphans, relation.removes_orphans && after.is_none()),

@@ -54,6 +54,7 @@ impl Tracker {
 
     pub(crate) fn resolve_conflict(&mut self, slot: Slot, resolution: Resolution) -> Result<()> {
         self.settle();
+        self.identity.has_twins = true;
         let Some(theirs) = self.theirs(slot)? else {
             *self.touch(slot) = super::Edit::default();
             self.envelope_mut(slot).stored = false;

@@ -1,10 +1,15 @@
 //! Turns leaves into the cells of a row, and refuses those that no row can hold.
 
+use smallvec::{SmallVec, smallvec};
+
 use super::{Slot, Tracker};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Content, Datum, ForeignKeyId, Leaf, PRIMARY, RawRef, Schema, TableId};
 use crate::plan::Cell;
-use crate::value::Key;
+use crate::value::{Key, Value};
+
+/// The cells of a key.
+pub(super) type Cells = SmallVec<[Cell; 1]>;
 
 /// Whether the leaves are those that were read, or those that are to be written.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -31,27 +36,22 @@ impl<'a> RowBuilder<'a> {
             schema,
             table,
             moment,
-            cells: vec![Cell::Unknown; schema.tables[table].columns.len()],
+            cells: schema.tables[table].columns.iter().map(|_| Cell::Unknown).collect(),
             rounded: false,
         }
     }
 
     /// Where attributes share a column, NULL gives way to a value and two values have to agree.
+    #[inline]
     pub(super) fn put(&mut self, column: usize, mut cell: Cell) -> Result<()> {
         let described = &self.schema.tables[self.table].columns[column];
         if let Some(rounded) = cell.value().and_then(|value| described.storage.round(value)) {
             (cell, self.rounded) = (Cell::Value(rounded), true);
         }
-        match &self.cells[column] {
-            held if !held.is_definite() => self.cells[column] = cell,
+        match &mut self.cells[column] {
+            held if !held.is_definite() => *held = cell,
             held if cell.is_null() || *held == cell => {}
-            held => {
-                let show = |cell: &Cell| cell.value().map_or_else(|| "a new key".to_owned(), ToString::to_string);
-                let (name, held, other) = (&described.name, show(held), show(&cell));
-                return Err(Error::invalid_value(format!(
-                    "the attributes that share the column `{name}` disagree: one needs {held}, another {other}. Make them agree."
-                )));
-            }
+            held => return Err(disagreement(&described.name, held, &cell)),
         }
         Ok(())
     }
@@ -60,24 +60,49 @@ impl<'a> RowBuilder<'a> {
         columns.iter().zip(cells).try_for_each(|(&column, cell)| self.put(column, cell))
     }
 
+    #[inline]
     pub(super) fn put_leaf(&mut self, leaf: &Leaf, datum: Datum) -> Result<()> {
         match (leaf.content, datum) {
             (Content::Column(column), Datum::Value(value)) => self.put(column, Cell::Value(value)),
-            (Content::Reference(id), Datum::Value(_)) => {
-                self.put_all(&self.schema.foreign_keys[id].columns, std::iter::repeat(Cell::NULL))
-            }
-            (Content::Reference(id), Datum::Reference(reference)) => {
-                let foreign_key = &self.schema.foreign_keys[id];
-                let cells =
-                    self.referenced(id, &reference).map_err(|error| error.context(format!("`{}`", leaf.name)))?;
-                self.put_all(&foreign_key.columns, cells)
-            }
+            (Content::Reference(id), Datum::Value(_)) => self.put_reference(leaf, id, None),
+            (Content::Reference(id), Datum::Reference(reference)) => self.put_reference(leaf, id, Some(&reference)),
             _ => Ok(()),
         }
     }
 
+    fn put_reference(&mut self, leaf: &Leaf, id: ForeignKeyId, reference: Option<&RawRef>) -> Result<()> {
+        let columns = &self.schema.foreign_keys[id].columns;
+        let Some(reference) = reference else { return self.put_all(columns, std::iter::repeat(Cell::NULL)) };
+        if let (&[column], Some(key), true) = (columns.as_slice(), &reference.key, self.is_final(id, reference)) {
+            return self.put(column, Cell::Value(key.part(0)));
+        }
+        let cells = self.referenced(id, reference).map_err(|error| error.context(format!("`{}`", leaf.name)))?;
+        self.put_all(columns, cells)
+    }
+
+    /// Puts only these leaves, straight from the struct.
+    pub(super) fn put_some(&mut self, slot: Slot, leaves: &[usize]) -> Result<()> {
+        let tracker = self.tracker;
+        leaves.iter().try_for_each(|&index| {
+            let leaf = &tracker.map(slot).leaves[index];
+            match leaf.content {
+                Content::Reference(id) => self.put_reference(leaf, id, tracker.reference(slot, index).as_deref()),
+                _ => self.put_leaf(leaf, tracker.leaf(slot, index)),
+            }
+        })
+    }
+
+    /// A stored primary key never changes, so there is no need to look at the target.
+    #[inline]
+    fn is_final(&self, id: ForeignKeyId, reference: &RawRef) -> bool {
+        let key = self.schema.foreign_keys[id].key;
+        reference.stored
+            && usize::from(reference.via) == key
+            && (self.moment == Moment::Stored || key == PRIMARY && reference.handle.is_none())
+    }
+
     /// Puts the leaves that an entity's class has, and its discriminator. The columns of other classes are NULL.
-    pub(super) fn put_entity(&mut self, slot: Slot, mut data: Vec<Datum>) -> Result<()> {
+    pub(super) fn put_entity(&mut self, slot: Slot, data: &mut Vec<Datum>) -> Result<()> {
         let (map, class) = (self.tracker.map(slot), self.tracker.class(slot));
         let Some(discriminator) = &map.discriminator else { return self.put_leaves(&map.leaves, data) };
         let value = discriminator.value_of(class).ok_or_else(|| {
@@ -86,7 +111,7 @@ impl<'a> RowBuilder<'a> {
                 class.name
             ))
         })?;
-        for (leaf, datum) in map.leaves.iter().zip(&mut data) {
+        for (leaf, datum) in map.leaves.iter().zip(data.iter_mut()) {
             if !class.inherits(leaf.subclass) {
                 *datum = Datum::Absent;
                 self.tracker.mapping.columns(leaf).iter().for_each(|&column| self.cells[column] = Cell::NULL);
@@ -99,10 +124,10 @@ impl<'a> RowBuilder<'a> {
     }
 
     /// Puts all leaves of an entity or an element, and checks that what is required is there.
-    pub(super) fn put_leaves(&mut self, leaves: &[Leaf], data: Vec<Datum>) -> Result<()> {
+    pub(super) fn put_leaves(&mut self, leaves: &[Leaf], data: &mut Vec<Datum>) -> Result<()> {
         let mut cleared = Vec::new();
         for (leaf, _) in
-            leaves.iter().zip(&data).filter(|(_, datum)| datum.is_null() && self.moment == Moment::Intended)
+            leaves.iter().zip(data.iter()).filter(|(_, datum)| datum.is_null() && self.moment == Moment::Intended)
         {
             if leaf.required && leaf.group.clone().is_none_or(|group| !data[group].iter().all(Datum::is_null)) {
                 let message = match leaf.content {
@@ -116,7 +141,9 @@ impl<'a> RowBuilder<'a> {
             }
             cleared.extend(matches!(leaf.content, Content::Reference(_)).then_some(leaf));
         }
-        leaves.iter().zip(data).try_for_each(|(leaf, datum)| self.put_leaf(leaf, datum))?;
+        for (leaf, datum) in leaves.iter().zip(data.drain(..)) {
+            self.put_leaf(leaf, datum)?;
+        }
         let stays =
             |leaf: &&Leaf| self.tracker.mapping.columns(leaf).iter().all(|&column| self.cells[column].is_definite());
         cleared.into_iter().find(stays).map_or(Ok(()), |leaf| {
@@ -128,14 +155,11 @@ impl<'a> RowBuilder<'a> {
     }
 
     /// The cells that a foreign key needs to point at the reference's target.
-    fn referenced(&self, id: ForeignKeyId, reference: &RawRef) -> Result<Vec<Cell>> {
+    fn referenced(&self, id: ForeignKeyId, reference: &RawRef) -> Result<Cells> {
         let (foreign_key, class) = (&self.schema.foreign_keys[id], self.tracker.mapping.targets[id]);
         let carried = reference.key.as_ref().filter(|_| usize::from(reference.via) == foreign_key.key).map(cells_of);
-        // A stored primary key never changes, so there is no need to look at the target.
-        let is_final = reference.stored
-            && (self.moment == Moment::Stored || foreign_key.key == PRIMARY && reference.handle.is_none());
-        let target =
-            if is_final && carried.is_some() { None } else { self.tracker.resolve(foreign_key.target, reference)? };
+        let is_final = carried.is_some() && self.is_final(id, reference);
+        let target = if is_final { None } else { self.tracker.resolve(foreign_key.target, reference)? };
         let dangling = |what: String| {
             Error::new(
                 ErrorKind::ForeignKeyViolation,
@@ -147,7 +171,7 @@ impl<'a> RowBuilder<'a> {
                 Err(dangling("an entity outside the model".to_owned()))
             }
             (Some(slot), carried) if self.moment == Moment::Intended && !self.tracker.envelope(slot).is_live() => {
-                let is_tolerated = |_: &Vec<Cell>| {
+                let is_tolerated = |_: &Cells| {
                     reference.stored && (!foreign_key.constrained || self.tracker.successor(slot).is_some())
                 };
                 carried
@@ -167,27 +191,51 @@ impl<'a> RowBuilder<'a> {
     }
 }
 
-pub(super) fn cells_of(key: &Key) -> Vec<Cell> {
-    (0..key.len()).map(|index| Cell::Value(key.part(index))).collect()
+#[cold]
+fn disagreement(column: &str, held: &Cell, other: &Cell) -> Error {
+    let [held, other] =
+        [held, other].map(|cell| cell.value().map_or_else(|| "a new key".to_owned(), ToString::to_string));
+    Error::invalid_value(format!(
+        "the attributes that share the column `{column}` disagree: one needs {held}, another {other}. Make them agree."
+    ))
 }
 
-pub(super) fn key_of<'c>(cells: impl IntoIterator<Item = &'c Cell>) -> Option<Key> {
+#[inline]
+pub(super) fn cells_of(key: &Key) -> Cells {
+    match key {
+        Key::Parts(parts) => parts.iter().cloned().map(Cell::Value).collect(),
+        _ => Cells::from_buf([Cell::Value(key.part(0))]),
+    }
+}
+
+/// The key in these columns of a row, if every part is known.
+#[inline]
+pub(super) fn key_in(row: &[Cell], columns: &[usize]) -> Option<Key> {
+    match (columns, &row[*columns.first()?]) {
+        ([_], Cell::Value(Value::Int(number))) => Some(Key::Int(*number)),
+        _ => key_of(columns.iter().map(|&column| &row[column])),
+    }
+}
+
+fn key_of<'c>(cells: impl IntoIterator<Item = &'c Cell>) -> Option<Key> {
     let values = cells.into_iter().map(|cell| cell.value().filter(|value| !value.is_null()).cloned());
     values.collect::<Option<Vec<_>>>().map(Key::new)
 }
 
 impl Tracker {
     /// What an entity is going to hold in one of its unique keys.
-    pub(super) fn key_cells(&self, schema: &Schema, slot: Slot, key: usize) -> Result<Vec<Cell>> {
+    pub(super) fn key_cells(&self, schema: &Schema, slot: Slot, key: usize) -> Result<Cells> {
         let envelope = self.envelope(slot);
         match (&envelope.key, schema.tables[envelope.entity()].generated_key()) {
             (Some(known), _) if key == PRIMARY => Ok(cells_of(known)),
-            (None, Some(_)) if key == PRIMARY => Ok(vec![Cell::Pending { table: envelope.entity() as u32, row: slot }]),
+            (None, Some(_)) if key == PRIMARY => {
+                Ok(smallvec![Cell::Pending { table: envelope.entity() as u32, row: slot }])
+            }
             _ => self.assemble_key(schema, slot, key, Moment::Intended),
         }
     }
 
-    fn assemble_key(&self, schema: &Schema, slot: Slot, key: usize, moment: Moment) -> Result<Vec<Cell>> {
+    fn assemble_key(&self, schema: &Schema, slot: Slot, key: usize, moment: Moment) -> Result<Cells> {
         let (envelope, map) = (self.envelope(slot), self.map(slot));
         let table = &schema.tables[envelope.entity()];
         let (columns, mut row) = (&table.keys[key], RowBuilder::new(self, schema, envelope.entity(), moment));
@@ -215,7 +263,7 @@ impl Tracker {
             let blank = column.blank.is_some() && cell.value() == column.blank.as_ref();
             if column.generated && blank {
                 *cell = Cell::Pending { table: entity as u32, row: slot };
-            } else if blank || column.read_only || *cell == Cell::Unknown {
+            } else if blank || column.read_only || matches!(cell, Cell::Unknown) {
                 *cell = Cell::Default;
             }
         }
@@ -245,6 +293,8 @@ impl Tracker {
     /// The new entity that takes over the primary key of a removed one.
     pub(super) fn successor(&self, slot: Slot) -> Option<Slot> {
         let envelope = self.envelope(slot);
-        self.find_where(envelope.entity(), envelope.key.as_ref()?, |other| other.is_live())
+        self.find_where(envelope.entity(), envelope.key.as_ref().filter(|_| self.identity.has_twins)?, |other| {
+            other.is_live()
+        })
     }
 }

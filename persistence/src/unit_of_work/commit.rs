@@ -36,7 +36,7 @@ pub(super) struct Progress {
     pub(super) statements: u64,
     /// The deletes that found no row.
     pub(super) absent: u64,
-    /// `COMMIT` was sent and not answered.
+    /// `COMMIT`, or a write that commits by itself, was sent and not answered.
     pub(super) in_doubt: bool,
     /// An irreplaceable transaction was rolled back, and the application has not taken note of it.
     pub(super) lost: bool,
@@ -147,23 +147,27 @@ impl UnitOfWork {
     }
 
     pub(super) async fn flush_or_abort(&mut self) -> Result<()> {
-        match self.try_flush().await {
+        self.write_or_abort(false).await
+    }
+
+    async fn write_or_abort(&mut self, may_commit: bool) -> Result<()> {
+        match self.try_flush(may_commit).await {
             Err(error)
                 if error.kind() == ErrorKind::ForeignKeyViolation
                     && error.code().is_some()
                     && self.tracker.doubt_children()
                     && !self.progress.lost =>
             {
-                self.try_flush().await
+                self.try_flush(may_commit).await
             }
             result => result,
         }
     }
 
-    async fn try_flush(&mut self) -> Result<()> {
+    async fn try_flush(&mut self, may_commit: bool) -> Result<()> {
         self.check_outcome()?;
         let before = self.statements();
-        let result = self.write_changes().await;
+        let result = self.write_changes(may_commit).await;
         self.progress.statements += self.statements() - before;
         match result {
             Ok(()) => Ok(()),
@@ -181,7 +185,7 @@ impl UnitOfWork {
     }
 
     async fn flush_and_commit(&mut self) -> Result<CommitReport> {
-        self.flush_or_abort().await?;
+        self.write_or_abort(true).await?;
         self.progress.in_doubt = self.session.in_transaction() && !self.session.read_only;
         match self.session.commit().await {
             Ok(()) => {}
@@ -205,7 +209,7 @@ impl UnitOfWork {
     }
 }
 
-fn outcome_unknown() -> Error {
+pub(super) fn outcome_unknown() -> Error {
     let message = "The commit was sent but not answered, so it may or may not have happened. Look for its changes in another \
                    unit of work, then call `resolve_commit`.";
     Error::new(ErrorKind::CommitOutcomeUnknown, message)

@@ -81,41 +81,43 @@ impl UnitOfWork {
     /// The rows that belong to `keys`, each with the position of its key.
     pub(super) async fn read_matching<T: Send + 'static>(
         &mut self,
-        layout: Layout,
+        mut layout: Layout,
         select: &Select,
         (via, keys): (Via<'_>, &[Key]),
         decode: fn(&Layout, &mut dyn Row) -> Result<T>,
     ) -> Result<Vec<(usize, T)>> {
         let (catalog, mut found, mut start) = (self.session.catalog().await?, Vec::new(), 0);
         let size = |key: &&Key| if let Key::Parts(parts) = key { parts.iter().map(Value::wire_size).sum() } else { 40 };
-        let lengths: Vec<usize> = sql::chunks(keys.iter().collect(), catalog.dialect.batch_bytes, usize::MAX, size)
-            .iter()
-            .map(Vec::len)
-            .collect();
+        let echo: Option<Vec<(usize, SqlType)>> =
+            match (with_context(&self.tracker, &catalog, select, |context| via.echo(context, layout.table)), via) {
+                (Some(_), Via::Columns(columns)) => Some(columns.iter().map(|&column| layout.cell(column)).collect()),
+                (types, _) => types.map(|types| (layout.columns.len()..).zip(types).collect()),
+            };
+        let is_listed = !select.covers_table || echo.is_none();
+        let bytes = if is_listed { catalog.dialect.batch_bytes } else { usize::MAX };
+        let lengths: Vec<usize> =
+            sql::chunks(keys.iter().collect(), bytes, usize::MAX, size).iter().map(Vec::len).collect();
         for length in lengths {
             let (keys, layout) = (&keys[start..start + length], layout.clone());
             // A lock is only ever taken by primary key.
             let candidates =
                 self.locks_by_parts(select).then(|| Select { candidates: Some(keys.to_vec()), ..select.clone() });
             let select = candidates.as_ref().unwrap_or(select);
-            let (statement, echo) = with_context(&self.tracker, &catalog, select, |context| {
-                (
-                    context.select(layout.table, &layout.columns, select, Some(Matching { via, keys }), &[]),
-                    via.echo(context, layout.table),
-                )
-            });
-            let first = layout.columns.len();
-            let echo: Option<Vec<(usize, SqlType)>> = echo.map(|types| (first..).zip(types).collect());
+            let statement = with_context(&self.tracker, &catalog, select, |context| {
+                context.select(layout.table, &layout.columns, select, is_listed.then_some(Matching { via, keys }), &[])
+            })?;
+            let (first, echo, is_alone) = (layout.columns.len(), echo.clone(), length == 1 && is_listed);
             let positions: HashMap<Key, usize> =
-                keys.iter().cloned().zip(start..).filter(|_| length > 1 && echo.is_some()).collect();
+                keys.iter().cloned().zip(start..).filter(|_| !is_alone && echo.is_some()).collect();
             let owner = move |row: &mut dyn Row| match &echo {
-                _ if length == 1 => Ok(Some(start)),
+                _ if is_alone => Ok(Some(start)),
                 Some(cells) => Ok(row.key(cells)?.and_then(|key| positions.get(&key).copied())),
                 None => Ok(Some(start + u32::from_value(row.get(first)?)? as usize - 1)),
             };
-            let (_, rows) =
-                self.session.collect(statement?, move |row| Ok((owner(row)?, decode(&layout, row)?))).await?;
-            found.extend(rows.into_iter().filter_map(|(owner, item)| Some((owner?, item))));
+            let read = move |row: &mut dyn Row| owner(row)?.map(|owner| Ok((owner, decode(&layout, row)?))).transpose();
+            let (_, rows) = self.session.collect(statement, read).await?;
+            found.reserve(rows.len());
+            found.extend(rows.into_iter().flatten());
             start += length;
         }
         Ok(found)

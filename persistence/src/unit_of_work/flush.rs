@@ -2,6 +2,7 @@
 
 mod execute;
 mod keys;
+mod lone;
 mod parking;
 mod parts;
 mod siblings;
@@ -54,12 +55,20 @@ impl Prepared {
 }
 
 impl UnitOfWork {
-    pub(super) async fn write_changes(&mut self) -> Result<()> {
+    /// If it `may_commit`, it does so where that saves a transaction.
+    pub(super) async fn write_changes(&mut self, may_commit: bool) -> Result<()> {
         if !self.tracker.is_touched() {
             return Ok(());
         }
         self.session.shield().await?;
         let mut prepared = Box::pin(self.prepare()).await?;
+        if may_commit && let Some(write) = self.lone_write(&prepared)? {
+            if self.commit_alone(&write, &prepared).await? {
+                return Ok(());
+            }
+            self.tracker.revert();
+            prepared = Box::pin(self.prepare()).await?;
+        }
         if !prepared.plan.batches.is_empty() {
             self.session.check_writable()?;
             self.session.begin().await?;

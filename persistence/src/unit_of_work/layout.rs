@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
-use crate::model::{Content, Datum, Descriptor, EntityId, Leaf, Mapping, Place, Reader, Row, Strategy, TableId};
+use crate::model::{
+    Content, Datum, Descriptor, Entity, EntityId, Leaf, Mapping, Place, Reader, Row, Strategy, TableId,
+};
 use crate::track::Arrival;
 use crate::value::{ColumnType, Key, SqlType};
 
@@ -160,6 +162,24 @@ impl Layout {
             ))),
             None => Ok(class),
         }
+    }
+
+    /// Whether [`plain`](Self::plain) can do without a box.
+    pub(super) fn has_one_class(&self) -> bool {
+        self.marks == [None; 2]
+    }
+
+    /// The struct of a row, for no unit of work.
+    pub(super) fn plain<T: Entity>(&self, row: &mut dyn Row) -> Result<T> {
+        if self.has_one_class()
+            && let Ok(entity) =
+                T::read(&mut Reader::of_row(row, &self.places, &self.mapping.entities[self.table].leaves))
+        {
+            return Ok(entity);
+        }
+        // This is also what names the row in an error.
+        let mistyped = || Error::invalid_operation("The row is not of the type that the query asked for.");
+        self.decode(row)?.object.into_part().ok_or_else(mistyped)
     }
 
     pub(super) fn decode(&self, row: &mut dyn Row) -> Result<Arrival> {

@@ -47,25 +47,31 @@ impl UnitOfWork {
         select: &Select,
         afresh: bool,
     ) -> Result<Vec<Slot>> {
-        let reached: IndexSet<Slot> = match (Collection::of(&member.role), &member.role) {
+        let reached: Vec<Slot> = match (Collection::of(&member.role), &member.role) {
             (Some(collection), _) => {
                 let lacking: Vec<Slot> = owners
                     .iter()
                     .copied()
                     .filter(|&owner| afresh || !self.tracker.is_complete(owner, collection))
                     .collect();
-                self.load_members(collection, &lacking, lazies, select).await?;
-                owners.iter().flat_map(|&owner| self.tracker.related(owner, member).unwrap_or_default()).collect()
+                let select =
+                    Select { covers_table: select.covers_table && lacking.len() == owners.len(), ..select.clone() };
+                let arrived = self.load_members(collection, &lacking, lazies, &select).await?;
+                let members = owners.iter().flat_map(|&owner| self.tracker.reached(owner, member, collection));
+                match (arrived.filter(|_| lacking.len() == owners.len()), collection) {
+                    (Some(arrived), _) => arrived,
+                    (None, Collection::Inverse(_)) => members.collect(),
+                    (None, Collection::Linked(..)) => Vec::from_iter(members.collect::<IndexSet<Slot>>()),
+                }
             }
             (None, &Role::Reference(foreign_key)) => {
                 let references = owners
                     .iter()
                     .filter_map(|&owner| self.tracker.leaf(owner, member.leaves.start).reference().cloned());
-                self.load_targets(foreign_key, references.collect(), lazies, afresh).await?
+                Vec::from_iter(self.load_targets(foreign_key, references.collect(), lazies, afresh).await?)
             }
-            _ => IndexSet::new(),
+            _ => Vec::new(),
         };
-        let reached = Vec::from_iter(reached);
         self.tracker.enlist(&reached);
         Ok(reached)
     }
@@ -113,16 +119,17 @@ impl UnitOfWork {
             Collection::Inverse(foreign_key) => mapping.relation(foreign_key).child,
             Collection::Linked(link, side) => mapping.links[link].entities[1 - side],
         };
-        self.load_members(collection, owners, &[], &Select::new(mapping.entities[target].descriptor)).await
+        self.load_members(collection, owners, &[], &Select::new(mapping.entities[target].descriptor)).await.map(drop)
     }
 
+    /// Returns the members of all `owners`, where that takes no further work.
     async fn load_members(
         &mut self,
         collection: Collection,
         owners: &[Slot],
         lazies: &[usize],
         select: &Select,
-    ) -> Result<()> {
+    ) -> Result<Option<Vec<Slot>>> {
         let mapping = Arc::clone(&self.tracker.mapping);
         let (via, key) = match collection {
             Collection::Inverse(id) => {
@@ -135,10 +142,16 @@ impl UnitOfWork {
             .enumerate()
             .filter_map(|(at, &owner)| Some((at, self.tracker.stored_key(owner, key)?)))
             .unzip();
-        let (target, mut members) = (mapping.entity_of(select.entity)?, vec![Vec::new(); owners.len()]);
-        for (position, member) in self.fetch_matching(target, lazies, select, (via, &keys)).await? {
-            members[positions[position]].push(member);
+        let target = mapping.entity_of(select.entity)?;
+        let is_first = self.tracker.has_none(target) && select.filter.is_true() && select.order.is_empty();
+        let mut found = self.fetch_matching(target, lazies, select, (via, &keys)).await?;
+        if let (Collection::Inverse(foreign_key), true) = (collection, is_first && keys.len() == owners.len())
+            && self.tracker.fill_first(foreign_key, owners, keys, &mut found)
+        {
+            return Ok(Some(found.into_iter().map(|(_, member)| member).collect()));
         }
+        let mut members = vec![Vec::new(); owners.len()];
+        found.into_iter().for_each(|(position, member)| members[positions[position]].push(member));
         let mut strays = Vec::new();
         for (&owner, members) in owners.iter().zip(members) {
             strays.extend(self.tracker.fill(
@@ -150,7 +163,7 @@ impl UnitOfWork {
             ));
         }
         // Someone else has moved or deleted these.
-        self.refetch(target, &strays, &[]).await
+        self.refetch(target, &strays, &[]).await.map(|()| None)
     }
 
     /// Loads lazy leaves for those of `slots` that lack one. Element collections are loaded for all if `afresh`.

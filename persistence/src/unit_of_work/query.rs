@@ -220,7 +220,7 @@ impl<T: Entity, S: Entities<T>> Query<T, S> {
         if size == 0 {
             return Err(Error::invalid_input("A page needs a size of at least 1."));
         }
-        self.source.page(&self.spec, Some(size)).await
+        self.source.page(&self.spec, size).await
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::database::Database;
-use crate::driver::{Catalog, Connection, Done};
+use crate::driver::{Catalog, Connection, Done, Sent, Sink};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::Row;
 use crate::sql::{Isolation, Statement};
@@ -135,6 +135,18 @@ impl Session {
         T: Send + 'static,
         F: FnMut(&mut dyn Row) -> Result<T> + Send + 'static,
     {
+        self.before_statement().await?;
+        let collected = self.connection().await?.collect(statement, decode).await;
+        self.check(collected)
+    }
+
+    pub(super) async fn send(&mut self, statement: Statement, sink: Box<dyn Sink>) -> Result<Sent> {
+        self.before_statement().await?;
+        let sent = self.connection().await?.send(statement, Some(sink)).await;
+        self.check(sent)
+    }
+
+    async fn before_statement(&mut self) -> Result<()> {
         match self.snapshot {
             _ if self.isolation.is_some() => self.begin().await?,
             Snapshot::Wanted if !self.in_transaction() => {
@@ -144,8 +156,14 @@ impl Session {
             _ => _ = self.connection().await?,
         }
         self.statements += 1;
-        let collected = self.connection().await?.collect(statement, decode).await;
-        self.check(collected)
+        Ok(())
+    }
+
+    /// Whether the next statement would commit by itself.
+    pub(super) fn autocommits(&self) -> bool {
+        self.isolation.is_none()
+            && self.snapshot == Snapshot::None
+            && !self.connection.as_ref().is_some_and(Connection::in_transaction)
     }
 
     fn check<T>(&mut self, result: Result<T>) -> Result<T> {

@@ -1,5 +1,6 @@
 //! The second parameter of [`Query`](crate::Query): where it runs, and so what it returns.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
@@ -10,8 +11,9 @@ use super::query::Spec;
 use super::spread::check_classes;
 use super::walk::{Demand, Visit, Walk};
 use super::{Operation, UnitOfWork};
+use crate::driver::Sink;
 use crate::error::{Error, Result};
-use crate::model::{Entity, Handle, Object, Row};
+use crate::model::{Entity, Handle, Object, RawHandle, Row};
 use crate::query::{Cells, Page, Select};
 use crate::sql::Statement;
 use crate::track::Slot;
@@ -60,7 +62,7 @@ pub trait Source<T>: Runner {
 /// A source whose results are entities.
 pub trait Entities<T>: Source<T> {
     #[doc(hidden)]
-    fn page<'a>(&'a mut self, spec: &'a Spec, size: Option<u64>) -> BoxFuture<'a, Result<Page<Self::Item>>>;
+    fn page<'a>(&'a mut self, spec: &'a Spec, size: u64) -> BoxFuture<'a, Result<Page<Self::Item>>>;
 }
 
 impl Runner for Tracked<'_> {
@@ -87,31 +89,61 @@ impl<S: Runner, R> Runner for Projected<S, R> {
     }
 }
 
-macro_rules! entity_sources {
-    ($($source:ty => $item:ty, $run:ident, |$unit:ident, $result:ident| $convert:expr;)*) => {$(
-        impl<T: Entity> Source<T> for $source {
-            type Item = $item;
+// What is generic here is compiled for each entity, so it only converts what shared code has fetched.
+impl<T: Entity> Source<T> for Tracked<'_> {
+    type Item = Handle<T>;
 
-            fn all<'a>(&'a mut self, spec: &'a Spec) -> BoxFuture<'a, Result<Vec<$item>>> {
-                Box::pin(async move { Ok(Entities::<T>::page(self, spec, None).await?.items) })
-            }
-        }
-
-        impl<T: Entity> Entities<T> for $source {
-            fn page<'a>(&'a mut self, spec: &'a Spec, size: Option<u64>) -> BoxFuture<'a, Result<Page<$item>>> {
-                Box::pin(async move {
-                    let $unit = self.unit();
-                    let Page { items, next } = $unit.$run(spec, size).await?;
-                    Ok(Page { items: items.into_iter().filter_map(|$result| $convert).collect(), next })
-                })
-            }
-        }
-    )*};
+    fn all<'a>(&'a mut self, spec: &'a Spec) -> BoxFuture<'a, Result<Vec<Handle<T>>>> {
+        let handles = self.0.tracked_handles(spec, None);
+        Box::pin(async { Ok(Handle::all(handles.await?.items)) })
+    }
 }
 
-entity_sources! {
-    Tracked<'_> => Handle<T>, tracked_page, |unit, slot| Some(unit.handle(slot));
-    Untracked => T, untracked_page, |unit, object| object.into_part();
+impl<T: Entity> Entities<T> for Tracked<'_> {
+    fn page<'a>(&'a mut self, spec: &'a Spec, size: u64) -> BoxFuture<'a, Result<Page<Handle<T>>>> {
+        let handles = self.0.tracked_handles(spec, Some(size));
+        Box::pin(async { handles.await.map(|Page { items, next }| Page { items: Handle::all(items), next }) })
+    }
+}
+
+impl<T: Entity> Source<T> for Untracked {
+    type Item = T;
+
+    fn all<'a>(&'a mut self, spec: &'a Spec) -> BoxFuture<'a, Result<Vec<T>>> {
+        Box::pin(async {
+            let (layout, has_elements) = self.0.untracked_layout(spec)?;
+            if has_elements || !layout.has_one_class() {
+                return Ok(structs(self.0.untracked_page(spec, None).await?).items);
+            }
+            let sink =
+                self.0.pour(&spec.select, Box::new(Structs::<T> { layout: layout.clone(), items: Vec::new() }), layout);
+            let sink = sink.await?.and_then(|sink| (sink as Box<dyn Any>).downcast::<Structs<T>>().ok());
+            Ok(sink.map(|sink| sink.items).unwrap_or_default())
+        })
+    }
+}
+
+impl<T: Entity> Entities<T> for Untracked {
+    fn page<'a>(&'a mut self, spec: &'a Spec, size: u64) -> BoxFuture<'a, Result<Page<T>>> {
+        Box::pin(async move { self.0.untracked_page(spec, Some(size)).await.map(structs) })
+    }
+}
+
+fn structs<T: Entity>(Page { items, next }: Page<Box<dyn Object>>) -> Page<T> {
+    Page { items: items.into_iter().filter_map(|object| object.into_part()).collect(), next }
+}
+
+/// Decodes rows straight into the vector that the application gets.
+struct Structs<T> {
+    layout: Layout,
+    items: Vec<T>,
+}
+
+impl<T: Entity> Sink for Structs<T> {
+    fn row(&mut self, row: &mut dyn Row) -> Result<()> {
+        self.items.push(self.layout.plain(row)?);
+        Ok(())
+    }
 }
 
 impl<T: Entity, S: Runner, R: Send + 'static> Source<T> for Projected<S, R> {
@@ -170,6 +202,31 @@ impl UnitOfWork {
         Ok(self.session.collect(statement, |row| u64::from_value(row.get(0)?)).await?.1.pop().unwrap_or_default())
     }
 
+    fn tracked_handles<'a>(&'a mut self, spec: &'a Spec, size: Option<u64>) -> BoxFuture<'a, Result<Page<RawHandle>>> {
+        Box::pin(async move {
+            let Page { items, next } = self.tracked_page(spec, size).await?;
+            Ok(Page { items: items.into_iter().map(|slot| self.tracker.handle(slot)).collect(), next })
+        })
+    }
+
+    /// Hands the rows of an untracked query to `sink`, and returns that.
+    fn pour<'a>(
+        &'a mut self,
+        select: &'a Select,
+        sink: Box<dyn Sink>,
+        layout: Layout,
+    ) -> BoxFuture<'a, Result<Option<Box<dyn Sink>>>> {
+        Box::pin(async move {
+            let mut operation = Operation::start(self);
+            let result = async {
+                let statement = operation.entity_statement(&layout, select).await?;
+                operation.session.send(statement, sink).await
+            };
+            let result = result.await;
+            Ok(operation.finish(result).await?.1)
+        })
+    }
+
     async fn tracked_page(&mut self, spec: &Spec, size: Option<u64>) -> Result<Page<Slot>> {
         let mut operation = Operation::start(self);
         let result = operation.run_query(spec, size).await;
@@ -190,7 +247,8 @@ impl UnitOfWork {
         let items = self.tracker.arrive(entity, arrivals, &mut self.conflicts)?;
         self.tracker.enlist(&items);
         if demand.goes_further(map) {
-            let mut walk = Walk { afresh: true, bindings: select.bindings.clone(), ..Walk::default() };
+            let covers_table = size.is_none() && select.is_unrestricted();
+            let mut walk = Walk { afresh: true, covers_table, bindings: select.bindings.clone(), ..Walk::default() };
             self.walk(Visit { entity, slots: items.clone(), tree: &hint.tree, mode: hint.mode }, &mut walk).await?;
         }
         Ok(Page { items, next })

@@ -81,13 +81,7 @@ impl<T: Entity> Query<T, Untracked> {
                 ));
             }
             let statement = unit.entity_statement(&layout, &spec.select).await?;
-            let mistyped = || Error::invalid_operation("The row is not of the type that the query asked for.");
-            Ok((
-                unit,
-                statement,
-                Box::new(move |row: &mut dyn Row| layout.decode(row)?.object.into_part().ok_or_else(mistyped))
-                    as Decode<T>,
-            ))
+            Ok((unit, statement, Box::new(move |row: &mut dyn Row| layout.plain(row)) as Decode<T>))
         })
     }
 }

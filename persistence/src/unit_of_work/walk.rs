@@ -44,6 +44,8 @@ pub(super) struct Walk {
     /// Read what the graph names even where it is loaded.
     pub(super) afresh: bool,
     pub(super) bindings: Bindings,
+    /// The first visit is to every row of its table.
+    pub(super) covers_table: bool,
     /// In `Exact` mode: the entities that each subgraph was applied to, and the members that each branch showed.
     pub(super) visited: HashSet<(usize, Slot)>,
     pub(super) members: HashMap<(usize, Slot), Vec<Slot>>,
@@ -162,6 +164,16 @@ impl<'m, 'g> Demand<'m, 'g> {
     }
 }
 
+impl Hop<'_, '_> {
+    /// Whether every row of the target's table has an owner.
+    fn leaves_no_row_out(&self, mapping: &Mapping) -> bool {
+        let (Role::Inverse { foreign_key, .. }, None) = (&self.member.role, self.classes) else { return false };
+        let foreign_key = &mapping.schema.foreign_keys[*foreign_key];
+        let columns = &mapping.schema.tables[foreign_key.table].columns;
+        foreign_key.constrained && foreign_key.columns.iter().all(|&column| !columns[column].nullable)
+    }
+}
+
 impl Mode {
     fn inside(self, bare: bool) -> Self {
         if self == Self::Fetch && bare { Self::Load } else { self }
@@ -170,9 +182,9 @@ impl Mode {
 
 impl UnitOfWork {
     pub(super) async fn walk(&mut self, first: Visit<'_>, walk: &mut Walk) -> Result<()> {
-        let (mapping, mut open) = (Arc::clone(&self.tracker.mapping), VecDeque::from([first]));
+        let (mapping, mut open) = (Arc::clone(&self.tracker.mapping), VecDeque::from([(first, walk.covers_table)]));
         let mut defaults: HashSet<Slot> = HashSet::default();
-        while let Some(Visit { entity, mut slots, tree, mode }) = open.pop_front() {
+        while let Some((Visit { entity, mut slots, tree, mode }, covers_table)) = open.pop_front() {
             let demand = Demand::of(&mapping, entity, tree, mode);
             match mode {
                 Mode::Exact => slots.retain(|&slot| walk.visited.insert((address(tree), slot))),
@@ -199,8 +211,15 @@ impl UnitOfWork {
             }
             for (hop, target, next) in next {
                 let owners = self.of_classes(&slots, hop.classes);
-                let slots = self.hop(&owners, hop, (target, &next.columns(&mapping.entities[target])), walk).await?;
-                open.push_back(Visit { entity: target, slots, tree: hop.tree, mode: hop.mode });
+                let covers_table = covers_table && hop.leaves_no_row_out(&mapping);
+                let slots = self
+                    .hop(&owners, hop, (target, &next.columns(&mapping.entities[target])), covers_table, walk)
+                    .await?;
+                let is_filtered = hop.branch.is_some_and(|branch| !branch.filter.is_true());
+                open.push_back((
+                    Visit { entity: target, slots, tree: hop.tree, mode: hop.mode },
+                    covers_table && !is_filtered,
+                ));
             }
         }
         Ok(())
@@ -217,9 +236,11 @@ impl UnitOfWork {
         owners: &[Slot],
         hop: &Hop<'_, '_>,
         (target, lazies): (EntityId, &[usize]),
+        covers_table: bool,
         walk: &mut Walk,
     ) -> Result<Vec<Slot>> {
         let (member, mut select) = (hop.member, Select::new(self.tracker.mapping.entities[target].descriptor));
+        select.covers_table = covers_table;
         match (hop.elements, &member.role, hop.branch) {
             (Some(leaf), &Role::Reference(foreign_key), _) => {
                 let rows = owners.iter().filter_map(|&owner| {

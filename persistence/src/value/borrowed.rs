@@ -53,6 +53,7 @@ impl<'a> ValueRef<'a> {
     }
 
     /// Whether this is NULL.
+    #[inline]
     pub fn is_null(self) -> bool {
         matches!(self, Self::Null)
     }
@@ -112,6 +113,7 @@ impl<'a> ValueRef<'a> {
         }
     }
 
+    #[inline]
     pub(crate) fn to_float(self) -> Option<f64> {
         match self {
             Self::Float(value) => Some(value),

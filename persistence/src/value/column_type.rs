@@ -114,7 +114,10 @@ macro_rules! integers {
 
             #[inline]
             fn from_value(value: ValueRef<'_>) -> Result<Self> {
-                let fitted = value.to_integer().and_then(|number| Self::try_from(number).ok());
+                let fitted = match value {
+                    ValueRef::Int(number) => Self::try_from(number).ok(),
+                    _ => value.to_integer().and_then(|number| Self::try_from(number).ok()),
+                };
                 fitted.ok_or_else(|| value.mismatch(concat!("`", stringify!($integer), "`")))
             }
         }
@@ -155,7 +158,10 @@ column_type!(f64, Double, |this| Value::Float(*this), |value| value.to_float());
 column_type!(f32, Real, |this| Value::Float(shortest(*this)), |value| {
     value.to_float().filter(|wide| (*wide as f32).is_finite() == wide.is_finite()).map(|wide| wide as f32)
 });
-column_type!(String, Text, |this| Value::Text(this.clone()), |value| value.to_text().map(String::from));
+column_type!(String, Text, |this| Value::Text(this.clone()), |value| match value {
+    ValueRef::Text(text) => Some(text.to_owned()),
+    _ => value.to_text().map(String::from),
+});
 column_type!(Vec<u8>, Bytes, |this| Value::Bytes(this.clone()), |value| value.to_bytes());
 #[cfg(feature = "uuid")]
 column_type!(uuid::Uuid, Uuid, |this| Value::Uuid(this.into_bytes()), |value| value.to_uuid().map(Self::from_bytes));

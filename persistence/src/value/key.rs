@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::slice::Iter;
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use super::{Argument, ColumnType, Value, ValueRef};
 use crate::error::Result;
 
 /// The values of a primary or unique key. The common ones need no allocation.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Key {
     Int(i64),
     Uuid([u8; 16]),
@@ -17,6 +18,7 @@ pub(crate) enum Key {
 }
 
 impl Key {
+    #[inline]
     pub(crate) fn single(value: Value) -> Self {
         match value {
             Value::Int(number) => Self::Int(number),
@@ -39,6 +41,7 @@ impl Key {
         if let Self::Parts(parts) = self { parts.len() } else { 1 }
     }
 
+    #[inline]
     pub(crate) fn part(&self, index: usize) -> Value {
         match self {
             Self::Int(number) => Value::Int(*number),
@@ -49,6 +52,17 @@ impl Key {
 
     pub(crate) fn values(&self) -> Vec<Value> {
         (0..self.len()).map(|index| self.part(index)).collect()
+    }
+}
+
+impl Hash for Key {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        match self {
+            Self::Int(number) => state.write_i64(*number),
+            Self::Uuid(bytes) => state.write(bytes),
+            Self::Parts(parts) => parts.hash(state),
+        }
     }
 }
 

@@ -64,7 +64,17 @@ impl Storage {
     }
 
     /// What the column would keep of `value`, if that is something else.
+    #[inline]
     pub(crate) fn round(&self, value: &Value) -> Option<Value> {
+        match value {
+            Value::Null | Value::Int(_) => None,
+            Value::Text(_) if !self.padded => None,
+            Value::Float(_) if self.ty == SqlType::Double && self.scale.is_none() => None,
+            _ => self.round_any(value),
+        }
+    }
+
+    fn round_any(&self, value: &Value) -> Option<Value> {
         let scale = if self.ty.is_integer() { Some(0) } else { self.scale };
         let tick = 10_u32.pow(9 - scale.unwrap_or(9).min(9));
         let instant = |seconds: i64, nanos: u32| match self.ty {
@@ -114,13 +124,25 @@ impl Storage {
         }
     }
 
+    /// Whether `value` is in the form that the column takes.
+    #[inline]
+    pub(crate) fn is_encoded(&self, value: &Value) -> bool {
+        match (self.ty, value) {
+            (ty, Value::Int(_)) => ty.is_integer(),
+            (SqlType::Text, Value::Text(_))
+            | (SqlType::Double, Value::Float(_))
+            | (SqlType::Bool, Value::Bool(_))
+            | (SqlType::Bytes, Value::Bytes(_))
+            | (SqlType::Json, Value::Json(_))
+            | (_, Value::Null) => true,
+            _ => false,
+        }
+    }
+
     /// `value` in the form that the column takes. One that has no such form is left for the engine to judge.
     pub(crate) fn encode(&self, value: Value) -> Value {
         match (self.ty, &value) {
-            (SqlType::Text, Value::Text(_)) | (SqlType::Bytes, Value::Bytes(_)) | (SqlType::Json, Value::Json(_)) => {
-                value
-            }
-            (ty, Value::Int(_)) if ty.is_integer() => value,
+            _ if self.is_encoded(&value) => value,
             // The engine widens the column to compare it, so the parameter has to be widened in the same way.
             (SqlType::Real, _) => match value.as_ref().convert(SqlType::Real) {
                 Some(Value::Float(number)) => Value::Float(f64::from(number as f32)),

@@ -10,7 +10,7 @@ use crate::sql::{Dialect, Engine, Sql, Statement};
 use crate::value::{SqlType, Storage};
 
 const SETTINGS: &str = "SELECT VERSION(), @@max_allowed_packet, @@auto_increment_increment, @@character_set_database, \
-                        @@lower_case_table_names > 0";
+                        @@autocommit > 0, @@lower_case_table_names > 0";
 
 const COLUMNS: &str = "SELECT TABLE_NAME, COLUMN_NAME, DATA_TYPE, COLUMN_TYPE, IS_NULLABLE = 'YES', \
                        coalesce(CHARACTER_MAXIMUM_LENGTH, NUMERIC_PRECISION), coalesce(DATETIME_PRECISION, NUMERIC_SCALE), \
@@ -40,8 +40,13 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
             let engine = if cells.next::<String>()?.contains("MariaDB") { Engine::MariaDb } else { Engine::MySql };
             let packet = cells.next::<u32>()? as usize;
             let batch_bytes = packet.saturating_sub(HEADROOM).max(packet / 2).min(Dialect::new(engine).batch_bytes);
-            let dialect =
-                Dialect { engine, batch_bytes, key_step: cells.next()?, unicode: cells.next::<String>()? == "utf8mb4" };
+            let dialect = Dialect {
+                engine,
+                batch_bytes,
+                key_step: cells.next()?,
+                unicode: cells.next::<String>()? == "utf8mb4",
+                atomic_statements: cells.next()?,
+            };
             Ok((dialect, cells.next::<bool>()?))
         })
         .await?;

@@ -73,9 +73,13 @@ impl Row for Cells<'_> {
 }
 
 fn little_endian(bytes: &[u8]) -> u64 {
-    bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte))
+    match bytes.try_into() {
+        Ok(whole) => u64::from_le_bytes(whole),
+        Err(_) => bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte)),
+    }
 }
 
+#[inline(always)]
 fn decode<'a>(format: Format, bytes: &'a [u8], digits: &'a mut String) -> Option<ValueRef<'a>> {
     // Dates and times start with their length, and leave out the fields that are zero from the right.
     let field = |start: usize, length: usize| bytes.get(start..start + length).map_or(0, little_endian).cast_signed();

@@ -16,7 +16,8 @@ const TEXT: u32 = 25;
 /// What the rows of one statement share.
 #[derive(Default)]
 pub(super) struct Decoder {
-    oids: Vec<u32>,
+    /// The type of each column, and the one that it is read as.
+    pub(super) types: Vec<(u32, u32)>,
     /// The digits of the last decimal.
     digits: String,
 }
@@ -28,10 +29,11 @@ pub(super) struct Cells<'a> {
 
 impl Decoder {
     pub(super) fn cells<'a>(&'a mut self, row: &'a PgRow) -> Cells<'a> {
-        if self.oids.is_empty() {
-            self.oids.extend(row.columns().iter().map(Column::type_info).map(|ty| {
+        if self.types.is_empty() {
+            self.types.extend(row.columns().iter().map(Column::type_info).map(|ty| {
                 let is_text = ty.name() == "citext" || matches!(ty.kind(), PgTypeKind::Enum(_));
-                if is_text { TEXT } else { ty.oid().map_or(0, |oid| oid.0) }
+                let oid = ty.oid().map_or(0, |oid| oid.0);
+                (oid, if is_text { TEXT } else { oid })
             }));
         }
         Cells { decoder: self, row }
@@ -49,14 +51,15 @@ impl Row for Cells<'_> {
             return Ok(ValueRef::Null);
         }
         let bytes = cell.as_bytes().map_err(Error::invalid_value)?;
-        decode(self.decoder.oids[index], bytes, &mut self.decoder.digits).ok_or_else(|| {
+        decode(self.decoder.types[index].1, bytes, &mut self.decoder.digits).ok_or_else(|| {
             let ty = self.row.column(index).type_info().name();
             Error::invalid_value(format!("this value of the type {ty} cannot be read (cast it to text)"))
         })
     }
 }
 
-fn decode<'a>(oid: u32, bytes: &'a [u8], digits: &'a mut String) -> Option<ValueRef<'a>> {
+#[inline(always)]
+pub(super) fn decode<'a>(oid: u32, bytes: &'a [u8], digits: &'a mut String) -> Option<ValueRef<'a>> {
     let int4 = || bytes.try_into().ok().map(i32::from_be_bytes);
     let int8 = || bytes.try_into().ok().map(i64::from_be_bytes);
     let instant = |micros: i64| (micros.div_euclid(1_000_000) + EPOCH, micros.rem_euclid(1_000_000) as u32 * 1000);

@@ -57,6 +57,11 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
     for found in columns {
         catalog.found(found.table as usize, &found.name, found.nullable, |column| found.storage(column));
     }
+    // A trigger or a conflict clause can make a statement fail and still keep part of its work.
+    let meddlers =
+        "SELECT 1 FROM sqlite_schema WHERE type = 'trigger' OR sql LIKE '%CONFLICT%' OR sql LIKE 'CREATE VIRTUAL%'";
+    catalog.dialect.atomic_statements = connection.rows(Statement::plain(meddlers)).await?.1.is_empty()
+        && catalog.stored.tables.iter().all(|table| table.schema.is_none());
     // Only an index reveals a collation, and a foreign key is matched under that of its target.
     for foreign_key in catalog.stored.foreign_keys.clone() {
         for (&from, to) in foreign_key.columns.iter().zip(catalog.stored.target_columns(&foreign_key).to_vec()) {

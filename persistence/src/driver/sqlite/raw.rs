@@ -1,10 +1,11 @@
 //! Steps SQLite's statements through its C interface.
 //!
 //! sqlx copies each row and sends it over from a worker thread, which costs several times what reading it does. Here
-//! a cell is borrowed from SQLite and decoded in place. The manual's page on engines has the measurement.
+//! a cell is borrowed from SQLite and decoded in place. The manual's page on performance has the measurement.
 #![allow(unsafe_code)]
 
 use std::ffi::{CStr, c_int};
+
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 
@@ -18,13 +19,25 @@ use crate::error::{Error, Result};
 use crate::model::Row;
 use crate::value::{Value, ValueRef};
 
+/// How many prepared statements a connection keeps.
+const KEPT: usize = 64;
+
 /// A connection that only this file uses.
 ///
 /// Invariant: `database` is open while `lease` lives, and nothing else touches it. sqlx's worker thread acts only on
-/// commands; `lock_handle` has waited for the earlier ones, and none is sent until the lease is dropped.
+/// commands; `lock_handle` has waited for the earlier ones, and none is sent while the `Handle` exists.
 pub(super) struct Handle {
     database: NonNull<ffi::sqlite3>,
+    /// The one used last is at the end. They come before `lease`, so they are finalized before it closes.
+    statements: Vec<Compiled>,
     lease: Lease<Sqlite>,
+}
+
+/// Invariant: it belongs to the connection of the `Handle` that holds it, and is finalized on drop.
+struct Compiled {
+    statement: NonNull<ffi::sqlite3_stmt>,
+    /// `None` if it is not to be kept.
+    text: Option<Box<str>>,
 }
 
 // SAFETY: sqlx opens connections in a mode that lets them move between threads, and `Handle` has the only access.
@@ -32,26 +45,51 @@ unsafe impl Send for Handle {}
 // SAFETY: no method takes `&self`, so a shared reference allows nothing.
 unsafe impl Sync for Handle {}
 
-/// Invariant: `statement` belongs to `database`, whose `Handle` is borrowed for `'h`, and is finalized on drop.
+/// Invariant: `statement` is the last of `statements`, whose `Handle` is borrowed for `'h`. So are the bound values, and
+/// each run binds every parameter anew.
 pub(super) struct Prepared<'h> {
     database: NonNull<ffi::sqlite3>,
     statement: NonNull<ffi::sqlite3_stmt>,
     /// The connection's count of changed rows when the run started.
     changes_before: c_int,
-    handle: PhantomData<&'h mut Handle>,
+    statements: &'h mut Vec<Compiled>,
+    /// Keeps `'h` from being shortened to let in values that live less long.
+    values: PhantomData<fn(&'h Value) -> &'h Value>,
 }
 
 impl Handle {
     pub(super) async fn new(mut lease: Lease<Sqlite>) -> Result<Self> {
         let database = lease.get()?.lock_handle().await.map_err(errors::of_sqlx)?.as_raw_handle();
-        Ok(Self { database, lease })
+        Ok(Self { database, statements: Vec::new(), lease })
     }
 
     pub(super) fn set_dirty(&mut self, dirty: bool) {
         self.lease.dirty = dirty;
     }
 
-    pub(super) fn prepare(&mut self, text: &str) -> Result<Prepared<'_>> {
+    pub(super) fn is_writing(&mut self) -> bool {
+        // SAFETY: the connection is open, and a null name means every schema.
+        unsafe { ffi::sqlite3_txn_state(self.database.as_ptr(), ptr::null()) == ffi::SQLITE_TXN_WRITE }
+    }
+
+    pub(super) fn into_lease(self) -> Lease<Sqlite> {
+        self.lease
+    }
+
+    pub(super) fn prepare(&mut self, text: &str, keeps: bool) -> Result<Prepared<'_>> {
+        let compiled = match self.statements.iter().rposition(|kept| kept.text.as_deref() == Some(text)) {
+            Some(place) => self.statements.remove(place),
+            None => self.compile(text, keeps)?,
+        };
+        if self.statements.len() > KEPT {
+            self.statements.remove(0);
+        }
+        let (database, statement) = (self.database, compiled.statement);
+        self.statements.push(compiled);
+        Ok(Prepared { database, statement, changes_before: 0, statements: &mut self.statements, values: PhantomData })
+    }
+
+    fn compile(&mut self, text: &str, keeps: bool) -> Result<Compiled> {
         let length =
             c_int::try_from(text.len()).map_err(|_| Error::invalid_value("The statement is too long for SQLite."))?;
         let (database, mut statement, mut tail) = (self.database, ptr::null_mut(), ptr::null());
@@ -60,34 +98,33 @@ impl Handle {
             ffi::sqlite3_prepare_v2(database.as_ptr(), text.as_ptr().cast(), length, &raw mut statement, &raw mut tail)
         };
         check(database, code)?;
-        let prepared = NonNull::new(statement).map(|statement| Prepared {
-            database,
-            statement,
-            changes_before: 0,
-            handle: PhantomData,
-        });
+        let compiled =
+            NonNull::new(statement).map(|statement| Compiled { statement, text: keeps.then(|| text.into()) });
         let rest = text.get(tail.addr().wrapping_sub(text.as_ptr().addr())..).unwrap_or_default();
         let alone = rest.lines().map(str::trim).all(|line| line.is_empty() || line.starts_with("--"));
-        prepared
+        compiled
             .filter(|_| alone)
             .ok_or_else(|| Error::invalid_operation("The text has to hold exactly one SQL statement."))
     }
 }
 
+#[inline]
 fn check(database: NonNull<ffi::sqlite3>, code: c_int) -> Result<()> {
-    if code == ffi::SQLITE_OK {
-        return Ok(());
-    }
+    if code == ffi::SQLITE_OK { Ok(()) } else { Err(last_error(database)) }
+}
+
+#[cold]
+fn last_error(database: NonNull<ffi::sqlite3>) -> Error {
     // SAFETY: the connection is open. The message is never null, and is copied before the next call.
     let (code, message) = unsafe {
         (ffi::sqlite3_extended_errcode(database.as_ptr()), CStr::from_ptr(ffi::sqlite3_errmsg(database.as_ptr())))
     };
-    Err(classify(code, &message.to_string_lossy()))
+    classify(code, &message.to_string_lossy())
 }
 
-impl Prepared<'_> {
+impl<'h> Prepared<'h> {
     /// Begins a run with these parameters.
-    pub(super) fn start<'v>(&mut self, values: impl Iterator<Item = &'v Value>) -> Result<()> {
+    pub(super) fn start(&mut self, values: impl Iterator<Item = &'h Value>) -> Result<()> {
         let (statement, mut place) = (self.statement.as_ptr(), 0);
         // SAFETY: the statement and its connection are alive.
         let places = unsafe {
@@ -97,12 +134,27 @@ impl Prepared<'_> {
         };
         for value in values {
             place += 1;
-            let copy = ffi::SQLITE_TRANSIENT();
-            // SAFETY: the statement is alive and reset. Each pointer is non-null and has the length given, and
-            // `SQLITE_TRANSIENT` makes SQLite copy the bytes before it returns.
+            // SAFETY: the statement is alive and reset. Each pointer is non-null and has the length given. The value's own
+            // bytes outlive `self`, and `SQLITE_TRANSIENT` makes SQLite copy any others before it returns.
             let code = unsafe {
-                let blob = |bytes: &[u8]| {
-                    ffi::sqlite3_bind_blob64(statement, place, bytes.as_ptr().cast(), bytes.len() as u64, copy)
+                let blob = |bytes: &'h [u8]| {
+                    ffi::sqlite3_bind_blob64(
+                        statement,
+                        place,
+                        bytes.as_ptr().cast(),
+                        bytes.len() as u64,
+                        ffi::SQLITE_STATIC(),
+                    )
+                };
+                let text = |text: &str, keeping: ffi::sqlite3_destructor_type| {
+                    ffi::sqlite3_bind_text64(
+                        statement,
+                        place,
+                        text.as_ptr().cast(),
+                        text.len() as u64,
+                        keeping,
+                        ffi::SQLITE_UTF8 as u8,
+                    )
                 };
                 match value {
                     Value::Null => ffi::sqlite3_bind_null(statement, place),
@@ -111,17 +163,8 @@ impl Prepared<'_> {
                     Value::Float(value) => ffi::sqlite3_bind_double(statement, place, *value),
                     Value::Bytes(bytes) => blob(bytes),
                     Value::Uuid(bytes) => blob(bytes),
-                    other => {
-                        let text = other.as_ref().to_text().unwrap_or_default();
-                        ffi::sqlite3_bind_text64(
-                            statement,
-                            place,
-                            text.as_ptr().cast(),
-                            text.len() as u64,
-                            copy,
-                            ffi::SQLITE_UTF8 as u8,
-                        )
-                    }
+                    Value::Text(own) => text(own, ffi::SQLITE_STATIC()),
+                    other => text(&other.as_ref().to_text().unwrap_or_default(), ffi::SQLITE_TRANSIENT()),
                 }
             };
             check(self.database, code)?;
@@ -176,6 +219,7 @@ impl Row for Prepared<'_> {
         }
     }
 
+    #[inline]
     fn get(&mut self, index: usize) -> Result<ValueRef<'_>> {
         let (statement, index) = (self.statement.as_ptr(), index as c_int);
         // SAFETY: the statement is alive, and SQLite answers NULL for a cell that does not exist. The bytes stay valid
@@ -198,6 +242,17 @@ impl Row for Prepared<'_> {
 }
 
 impl Drop for Prepared<'_> {
+    fn drop(&mut self) {
+        // SAFETY: the statement is alive. Afterwards it holds no lock, and no pointer to a value.
+        unsafe {
+            ffi::sqlite3_reset(self.statement.as_ptr());
+            ffi::sqlite3_clear_bindings(self.statement.as_ptr());
+        }
+        self.statements.pop_if(|compiled| compiled.text.is_none());
+    }
+}
+
+impl Drop for Compiled {
     fn drop(&mut self) {
         // SAFETY: the statement is alive, and is not used again.
         unsafe { ffi::sqlite3_finalize(self.statement.as_ptr()) };

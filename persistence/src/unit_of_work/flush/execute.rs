@@ -10,7 +10,7 @@ use super::{Prepared, Session, keys, parking, siblings, values_of};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Table, TableId};
 use crate::plan::{Batch, Cell, Change, Kind, Stage};
-use crate::sql::{self, Engine, Write};
+use crate::sql::{self, Engine, Entry, Write};
 use crate::value::{SqlType, Value};
 
 pub(super) enum Failure {
@@ -28,7 +28,7 @@ impl From<Error> for Failure {
 /// The values that the plan had only placeholders for.
 #[derive(Default)]
 pub(super) struct Written {
-    pub(super) keys: HashMap<u32, Value>,
+    pub(super) keys: keys::Keys,
     parked: Vec<Value>,
     /// A change, a column, and the value that the database gave it.
     supplied: Vec<(u32, usize, Value)>,
@@ -81,10 +81,10 @@ impl Written {
 
     /// Gives each change its final row.
     pub(super) fn complete(self, changes: &mut [Change]) {
-        for cell in
-            changes.iter_mut().flat_map(|change| change.new.iter_mut().flatten()).filter(|cell| cell.is_pending())
-        {
-            *cell = self.resolve(cell).map_or(Cell::Unknown, Cell::Value);
+        for row in changes.iter_mut().filter_map(|change| change.new.as_mut()).filter(|_| !self.keys.is_empty()) {
+            for cell in row.iter_mut().filter(|cell| cell.is_pending()) {
+                *cell = self.resolve(cell).map_or(Cell::Unknown, Cell::Value);
+            }
         }
         for (change, column, value) in self.supplied {
             changes[change as usize].new.iter_mut().for_each(|row| row[column] = Cell::Value(value.clone()));
@@ -137,39 +137,38 @@ impl<'a> Execution<'a> {
         if !write.can_return(engine) {
             self.read_later(batch, write);
         }
-        let returning = write.returning(engine);
-        let supplied = returning.get(table.primary_key().len()..).unwrap_or_default();
-        let (done, mut rows) =
-            self.session.collect(write.statement(engine, &returning), values_of(table, &returning, 0)).await?;
-
+        // A connection that knows its step can count MariaDB's keys too, unless a trigger may assign them.
+        let step = self.session.connection().await?.key_step();
+        let is_counted =
+            counts && step.is_some() && table.unchecked && write.rows.len() > 1 && write.supplied().is_empty();
+        let returning = if is_counted { Vec::new() } else { write.returning(engine) };
+        let (statement, supplied) =
+            (write.statement(engine, &returning), returning.get(table.primary_key().len()..).unwrap_or_default());
+        let (done, rows, mut keys) = match generated {
+            _ if returning.is_empty() => (self.session.execute(statement).await?, Vec::new(), Vec::new()),
+            Some(key) if supplied.is_empty() => {
+                let column = table.columns[key].clone();
+                let (done, keys) = self.session.collect(statement, move |row| column.read(row.get(0)?)).await?;
+                (done, Vec::new(), keys)
+            }
+            _ => {
+                let (done, rows) = self.session.collect(statement, values_of(table, &returning, 0)).await?;
+                let keys = rows.iter().filter(|_| generated.is_some()).map(|row| row[0].clone()).collect();
+                (done, rows, keys)
+            }
+        };
         if let Some(key) = generated {
-            // `RETURNING` promises no order, but the rows were numbered in the order in which they were sent.
-            rows.sort_by(|left, right| {
-                if counts && engine != Engine::Sqlite { left[0].order(&right[0]) } else { std::cmp::Ordering::Equal }
-            });
-            let step = self.prepared.catalog.dialect.key_step;
-            let keys: Vec<Value> = match engine {
-                _ if !returning.is_empty() => rows.iter().map(|row| row[0].clone()).collect(),
-                Engine::Sqlite => done.keys.iter().copied().map(Value::Int).collect(),
-                _ => done
-                    .keys
-                    .first()
-                    .iter()
-                    .flat_map(|&first| (0..done.affected.cast_signed()).map(move |row| Value::Int(first + row * step)))
-                    .collect(),
-            };
-            if keys.len() != write.rows.len() || keys.iter().any(Value::is_null) {
-                return Err(Error::new(
-                    ErrorKind::Database,
-                    "the database generated no key. Make the column generate one, or drop `generated`.",
-                ));
-            }
-            for (row, value) in keys.into_iter().enumerate() {
-                table.columns[key].read(value.as_ref())?;
-                if let Cell::Pending { row, .. } = self.change(write, row).row()[key] {
-                    self.written.keys.insert(row, value);
+            match (engine, done.keys.first()) {
+                (Engine::Sqlite, _) if returning.is_empty() => keys.extend(done.keys.iter().copied().map(Value::Int)),
+                (_, Some(&first)) if returning.is_empty() => {
+                    let step = step.unwrap_or(self.prepared.catalog.dialect.key_step);
+                    keys.extend((0..done.affected.cast_signed()).map(|row| Value::Int(first + row * step)));
                 }
+                // `RETURNING` promises no order, but the rows were numbered in the order in which they were sent.
+                _ if counts && engine != Engine::Sqlite => keys.sort_by(Value::order),
+                _ => {}
             }
+            self.take_keys(write, key, keys)?;
         }
         if !supplied.is_empty() {
             let changes: HashMap<Vec<Value>, u32> = (0..write.rows.len())
@@ -181,6 +180,21 @@ impl<'a> Execution<'a> {
             }
         }
         Ok(done.affected)
+    }
+
+    fn take_keys(&mut self, write: &Write<'_>, key: usize, keys: Vec<Value>) -> Result<()> {
+        if keys.len() != write.rows.len() || keys.iter().any(Value::is_null) {
+            let message = "the database generated no key. Make the column generate one, or drop `generated`.";
+            return Err(Error::new(ErrorKind::Database, message));
+        }
+        self.written.keys.reserve(keys.len());
+        for (row, value) in keys.into_iter().enumerate() {
+            write.table.columns[key].read(value.as_ref())?;
+            if let Cell::Pending { row, .. } = self.change(write, row).row()[key] {
+                self.written.keys.insert(row, value);
+            }
+        }
+        Ok(())
     }
 
     fn read_later(&mut self, batch: &Batch, write: &Write<'_>) {
@@ -212,7 +226,11 @@ impl<'a> Execution<'a> {
 
     /// Locks the rows of a write, and reads `columns` of each that is there.
     async fn current(&mut self, write: &Write<'_>, columns: &[usize]) -> Result<HashMap<usize, Vec<Value>>> {
-        let keys = write.rows.iter().map(|row| row[..write.key.len()].iter().flatten().cloned().collect()).collect();
+        let keys = write
+            .rows
+            .iter()
+            .map(|row| row[..write.key.len()].iter().flatten().map(|value| Value::clone(value)).collect())
+            .collect();
         Ok(self.session.look_up(write.table, &write.key, keys, columns, true).await?.into_iter().collect())
     }
 
@@ -299,11 +317,11 @@ impl<'a> Execution<'a> {
 }
 
 /// Whether `stored` has the `expected` values of a write's set and guarded columns, from the one at `first`.
-fn agrees(write: &Write<'_>, first: usize, expected: &[Option<Value>], stored: &[Value]) -> bool {
+fn agrees(write: &Write<'_>, first: usize, expected: &[Entry<'_>], stored: &[Value]) -> bool {
     let columns = write.set.iter().chain(&write.guard).skip(first).map(|&column| &write.table.columns[column]);
     columns.zip(expected.iter().zip(stored)).all(|(column, (expected, stored))| {
         expected
-            .as_ref()
+            .as_deref()
             .is_none_or(|expected| column.read(expected.as_ref()).is_ok_and(|expected| expected == *stored))
     })
 }

@@ -1,8 +1,7 @@
 //! Reserves generated keys before the first write, where the plan needs them early.
 
-use std::collections::BTreeMap;
-
-use foldhash::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasherDefault, Hasher};
 
 use super::{Prepared, Session};
 use crate::error::{Error, Result};
@@ -10,6 +9,28 @@ use crate::model::{Table, TableId};
 use crate::plan::{Cell, Kind};
 use crate::sql::{Engine, probe};
 use crate::value::{ColumnType, SqlType, Value};
+
+/// The generated key of each new row, by the row's number.
+pub(super) type Keys = HashMap<u32, Value, BuildHasherDefault<Adjacent>>;
+
+/// Keeps neighbouring rows in neighbouring buckets, which spares the cache. No one outside chooses these numbers.
+#[derive(Default)]
+pub(super) struct Adjacent(u64);
+
+impl Hasher for Adjacent {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.write_u32(self.0 as u32 ^ u32::from(byte)));
+    }
+
+    /// The table takes its bucket from the low bits, and a tag from the high ones.
+    fn write_u32(&mut self, row: u32) {
+        self.0 = u64::from(row.wrapping_mul(0x9e37_79b9)) << 32 | u64::from(row.wrapping_add(row >> 10));
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
 
 /// The inserts of one table whose key is generated.
 #[derive(Default)]
@@ -21,8 +42,8 @@ struct Inserts {
 }
 
 /// The key of each new row that gets one in advance.
-pub(super) async fn reserve(session: &mut Session, prepared: &Prepared) -> Result<HashMap<u32, Value>> {
-    let mut keys = HashMap::default();
+pub(super) async fn reserve(session: &mut Session, prepared: &Prepared) -> Result<Keys> {
+    let mut keys = Keys::default();
     for (id, inserts) in inserts(prepared).into_iter().filter(|(_, inserts)| !inserts.pending.is_empty()) {
         let table = &prepared.catalog.stored.tables[id];
         let Some(key) = table.generated_key() else { continue };

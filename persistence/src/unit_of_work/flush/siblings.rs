@@ -3,8 +3,7 @@
 //! Integer keys come from a counter of one row. It is moved past the largest stored key each time, so rows that were
 //! written by other means are passed over, and its lock makes the commits that add to the hierarchy take turns.
 
-use foldhash::HashMap;
-
+use super::keys::Keys;
 use super::keys::new_uuid;
 use super::{Prepared, Session};
 use crate::error::{Error, ErrorKind, Result};
@@ -14,7 +13,7 @@ use crate::sql::probe;
 use crate::value::{ColumnType, Key, SqlType, Value};
 
 /// Adds the keys of the new rows to `keys`.
-pub(super) async fn reserve(session: &mut Session, prepared: &Prepared, keys: &mut HashMap<u32, Value>) -> Result<()> {
+pub(super) async fn reserve(session: &mut Session, prepared: &Prepared, keys: &mut Keys) -> Result<()> {
     for hierarchy in hierarchies(prepared) {
         hierarchy.generate(session, keys).await?;
     }
@@ -64,7 +63,7 @@ impl Hierarchy<'_> {
         self.table(change.table).primary_key().iter().map(|&column| change.row()[column].value().cloned()).collect()
     }
 
-    async fn generate(&self, session: &mut Session, keys: &mut HashMap<u32, Value>) -> Result<()> {
+    async fn generate(&self, session: &mut Session, keys: &mut Keys) -> Result<()> {
         let (whole, engine) = (&self.prepared.catalog.schema.tables[self.entity], self.prepared.catalog.dialect.engine);
         let Some(column) = whole.generated_key().map(|key| &whole.columns[key]) else { return Ok(()) };
         let (mut pending, mut given) = (Vec::new(), None);

@@ -1,0 +1,62 @@
+//! The values of a write, row after row in one allocation. Text and bytes are borrowed from the changes.
+
+use std::borrow::Cow;
+use std::ops::{Index, Range};
+
+use crate::value::Value;
+
+/// `None` where a column does not apply to the row.
+pub(crate) type Entry<'a> = Option<Cow<'a, Value>>;
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Grid<'a> {
+    width: usize,
+    length: usize,
+    entries: Vec<Entry<'a>>,
+}
+
+impl<'a> Grid<'a> {
+    pub(super) fn new(width: usize, length: usize, entries: Vec<Entry<'a>>) -> Self {
+        Self { width, length, entries }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.length
+    }
+
+    pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = &[Entry<'a>]> {
+        (0..self.length).map(|row| &self[row])
+    }
+
+    /// The first `width` columns of `rows`.
+    pub(super) fn part(&self, rows: impl Iterator<Item = usize>, width: usize) -> Self {
+        let (mut entries, mut length) = (Vec::new(), 0);
+        for row in rows {
+            entries.extend_from_slice(&self[row][..width]);
+            length += 1;
+        }
+        Self { width, length, entries }
+    }
+
+    /// Splits it into runs of at most `bytes` and `count` rows, each with the numbers of its rows.
+    pub(super) fn chunks(self, bytes: usize, count: usize) -> Vec<(Range<usize>, Self)> {
+        let bound = |entry: &Entry<'_>| entry.as_deref().map_or(8, Value::largest_wire_size);
+        if self.length <= count && self.entries.iter().map(bound).sum::<usize>() <= bytes {
+            return vec![(0..self.length, self)];
+        }
+        let size = |&row: &usize| self[row].iter().map(|entry| entry.as_deref().map_or(8, Value::wire_size)).sum();
+        let ranges = super::chunks((0..self.length).collect(), bytes, count, size)
+            .into_iter()
+            .map(|rows| rows[0]..rows[0] + rows.len());
+        ranges.map(|rows| (rows.clone(), self.part(rows, self.width))).collect()
+    }
+}
+
+impl<'a> Index<usize> for Grid<'a> {
+    type Output = [Entry<'a>];
+
+    #[inline]
+    fn index(&self, row: usize) -> &[Entry<'a>] {
+        &self.entries[row * self.width..][..self.width]
+    }
+}

@@ -1,0 +1,166 @@
+//! The values of a write in its text: parameters for one row, or the cells of a list for many.
+//!
+//! Rows that change different columns still share a statement: a flag beside the value says whether it applies, and
+//! the column keeps what it holds otherwise.
+
+use super::grid::Entry;
+use super::rows::List;
+use super::{Engine, Parameter, Sql, Write};
+use crate::plan::Kind;
+use crate::value::{SqlType, Storage, Value};
+
+/// Writes the references to a write's values, which are parameters or the cells of a list.
+pub(super) struct Values<'w> {
+    write: &'w Write<'w>,
+    columns: Vec<usize>,
+    /// For each value that only some rows have, the number of its flag among all flags.
+    flags: Vec<Option<usize>>,
+    pub(super) listed: bool,
+    /// What each parameter is, in the order of the text: a position in the row, and whether it is the flag.
+    parameters: Vec<(usize, bool)>,
+}
+
+impl<'w> Values<'w> {
+    pub(super) fn new(write: &'w Write<'w>, listed: bool) -> Self {
+        let columns = [write.key.as_slice(), &write.set, &write.guard].concat();
+        let mut numbers = 0..;
+        let partial = |at: usize| write.kind != Kind::Insert && write.rows.iter().any(|row| row[at].is_none());
+        let flags = (0..columns.len()).map(|at| partial(at).then(|| numbers.next()).flatten()).collect();
+        Self { write, columns, flags, listed, parameters: Vec::new() }
+    }
+
+    fn storage(&self, at: usize) -> &'w Storage {
+        &self.write.table.columns[self.columns[at]].storage
+    }
+
+    pub(super) fn value(&mut self, sql: &mut Sql, at: usize) {
+        let storage = self.storage(at);
+        if self.listed {
+            sql.cell(at, storage);
+        } else {
+            self.parameters.push((at, false));
+            sql.parameter(Parameter::Value(Value::Null, storage.ty)).cast(storage, "");
+        }
+    }
+
+    fn flag(&mut self, sql: &mut Sql, at: usize) {
+        match self.flags[at] {
+            Some(flag) if self.listed => _ = sql.push(&format!("v.c{}", self.columns.len() + flag)),
+            _ => {
+                self.parameters.push((at, true));
+                sql.literal(Value::Bool(true));
+            }
+        }
+    }
+
+    /// A key or guard that its column cannot hold matches no row.
+    #[inline]
+    fn encoded(storage: &Storage, entry: &Entry<'_>) -> Value {
+        match entry.as_deref() {
+            Some(value) if storage.is_encoded(value) => value.clone(),
+            value => value
+                .map(|value| storage.encode(value.clone()))
+                .filter(|value| storage.holds(value))
+                .unwrap_or_default(),
+        }
+    }
+
+    /// The first value of each row.
+    pub(super) fn keys(&self) -> List<'w> {
+        self.column(0)
+    }
+
+    fn column(&self, at: usize) -> List<'w> {
+        let storage = self.storage(at);
+        let values = self.write.rows.iter().map(|row| Self::encoded(storage, &row[at])).collect();
+        List { storage, values, collated: at < self.write.key.len() }
+    }
+
+    pub(super) fn list(&self, sql: &mut Sql) {
+        let (rows, flag) = (&self.write.rows, Storage::new(SqlType::Bool));
+        let values = (0..self.columns.len()).map(|at| self.column(at));
+        let flags = (0..self.columns.len()).filter(|&at| self.flags[at].is_some()).map(|at| List {
+            storage: &flag,
+            values: rows.iter().map(|row| Value::Bool(row[at].is_some())).collect(),
+            collated: false,
+        });
+        sql.rows(values.chain(flags).collect());
+    }
+
+    /// The parameters of every row, if the text has places for those of one.
+    pub(super) fn of_all_rows(&self) -> Vec<Parameter> {
+        let places: Vec<(usize, bool, &Storage)> =
+            self.parameters.iter().map(|&(at, flag)| (at, flag, self.storage(at))).collect();
+        let mut parameters = Vec::with_capacity(self.write.rows.len() * places.len());
+        for row in self.write.rows.iter() {
+            parameters.extend(places.iter().map(|&(at, flag, storage)| match flag {
+                true => Parameter::Value(Value::Bool(row[at].is_some()), SqlType::Bool),
+                false => Parameter::Value(Self::encoded(storage, &row[at]), storage.ty),
+            }));
+        }
+        parameters
+    }
+
+    pub(super) fn matches_key(&mut self, sql: &mut Sql, alias: &str) {
+        let table = self.write.table;
+        for (at, &column) in self.write.key.iter().enumerate() {
+            let operator = if table.columns[column].nullable { null_safe_equals(sql.engine) } else { " = " };
+            sql.separate(at, " AND ").column(alias, table, column).push(operator);
+            self.value(sql, at);
+        }
+    }
+
+    pub(super) fn assignments(&mut self, sql: &mut Sql) {
+        let Write { table, key, set, reset, .. } = self.write;
+        let target = if sql.engine.is_mysql() { "t" } else { "" };
+        for (index, &column) in set.iter().enumerate() {
+            let at = key.len() + index;
+            sql.separate(index, ", ").column(target, table, column).push(" = ");
+            if self.flags[at].is_none() {
+                self.value(sql, at);
+                continue;
+            }
+            self.flag(sql.push("CASE WHEN "), at);
+            self.value(sql.push(" THEN "), at);
+            sql.push(" ELSE ").column("t", table, column).push(" END");
+        }
+        for (index, &column) in reset.iter().enumerate() {
+            let spelled_out = table.columns[column].storage.default.as_deref().unwrap_or("NULL");
+            let default = if sql.engine == Engine::Sqlite { spelled_out } else { "DEFAULT" };
+            sql.separate(set.len() + index, ", ").column(target, table, column).push(" = ").push(default);
+        }
+    }
+
+    /// Old values are compared as they are stored, never by a collation.
+    pub(super) fn guards(&mut self, sql: &mut Sql) {
+        let Write { table, key, set, guard, .. } = self.write;
+        for (index, &column) in guard.iter().enumerate() {
+            let (at, described) = (key.len() + set.len() + index, &table.columns[column]);
+            let (before, after) = match (sql.engine, described.storage.ty) {
+                (Engine::Postgres, SqlType::Json) => ("(", ")::jsonb"),
+                (Engine::Postgres, SqlType::Text) => ("(", ")::text COLLATE \"C\""),
+                (Engine::Sqlite, SqlType::Text | SqlType::Json) => ("", " COLLATE BINARY"),
+                (Engine::MySql | Engine::MariaDb, SqlType::Text | SqlType::Json) => {
+                    ("CAST(CONVERT(", " USING utf8mb4) AS BINARY)")
+                }
+                _ => ("", ""),
+            };
+            sql.push(" AND ");
+            if self.flags[at].is_some() {
+                self.flag(sql.push("(NOT "), at);
+                sql.push(" OR ");
+            }
+            let operator = if described.nullable { null_safe_equals(sql.engine) } else { " = " };
+            self.value(sql.push(before).column("t", table, column).push(after).push(operator).push(before), at);
+            sql.push(after).push(if self.flags[at].is_some() { ")" } else { "" });
+        }
+    }
+}
+
+fn null_safe_equals(engine: Engine) -> &'static str {
+    match engine {
+        Engine::Sqlite => " IS ",
+        Engine::Postgres => " IS NOT DISTINCT FROM ",
+        Engine::MySql | Engine::MariaDb => " <=> ",
+    }
+}

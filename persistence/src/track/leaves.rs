@@ -1,0 +1,93 @@
+//! Reads and replaces the leaves of a tracked entity.
+
+use std::borrow::Cow;
+use std::cell::Cell;
+
+use super::{Slot, Tracker};
+use crate::error::Result;
+use crate::model::{Datum, RawRef};
+
+thread_local! {
+    /// Saves an allocation for each leaf that is read. It is empty between uses.
+    static SCRATCH: Cell<Vec<Datum>> = const { Cell::new(Vec::new()) };
+}
+
+impl Tracker {
+    /// Every leaf of an entity.
+    pub(crate) fn data(&self, slot: Slot) -> Vec<Datum> {
+        let mut data = Vec::with_capacity(self.map(slot).leaves.len());
+        self.read_into(slot, &mut data);
+        data
+    }
+
+    pub(super) fn read_into(&self, slot: Slot, data: &mut Vec<Datum>) {
+        let (envelope, map) = (self.envelope(slot), self.map(slot));
+        data.clear();
+        if envelope.stub {
+            return data.resize(map.leaves.len(), Datum::Absent);
+        }
+        map.write_all(&*envelope.object, data);
+        if map.hidden < map.leaves.len() {
+            data.extend(envelope.hidden.iter().flat_map(|hidden| hidden.iter().cloned()));
+            data.resize(map.leaves.len(), Datum::NULL);
+        }
+    }
+
+    pub(crate) fn leaf(&self, slot: Slot, leaf: usize) -> Datum {
+        let (envelope, map) = (self.envelope(slot), self.map(slot));
+        if envelope.stub {
+            return Datum::Absent;
+        }
+        let Some(member) = map.attributes.get(map.leaves[leaf].attribute) else {
+            return envelope
+                .hidden
+                .as_ref()
+                .and_then(|hidden| hidden.get(leaf - map.hidden).cloned())
+                .unwrap_or(Datum::NULL);
+        };
+        let mut data = SCRATCH.try_with(Cell::take).unwrap_or_default();
+        map.write(&*envelope.object, map.leaves[leaf].attribute, &mut data);
+        let datum = data.swap_remove(leaf - member.leaves.start);
+        data.clear();
+        let _ = SCRATCH.try_with(|scratch| scratch.set(data));
+        datum
+    }
+
+    /// The reference that a leaf holds, if it is set.
+    #[inline]
+    pub(super) fn reference(&self, slot: Slot, leaf: usize) -> Option<Cow<'_, RawRef>> {
+        match self.envelope(slot).object.reference(self.map(slot).leaves[leaf].attribute) {
+            Some(reference) => reference.is_set().then_some(Cow::Borrowed(reference)),
+            None => {
+                if let Datum::Reference(reference) = self.leaf(slot, leaf) {
+                    Some(Cow::Owned(reference))
+                } else {
+                    None
+                }
+            }
+        }
+    }
+
+    /// Replaces leaves, which are in ascending order. The caller keeps the indexes right.
+    pub(super) fn overwrite(&mut self, slot: Slot, leaves: impl IntoIterator<Item = (usize, Datum)>) -> Result<()> {
+        let envelope = &mut self.envelopes[slot as usize];
+        let map = &self.mapping.entities[envelope.entity()];
+        let (mut leaves, mut data) = (leaves.into_iter().peekable(), Vec::new());
+        while let Some(&(first, _)) = leaves.peek() {
+            let attribute = map.leaves[first].attribute;
+            let Some(member) = map.attributes.get(attribute) else {
+                let hidden =
+                    envelope.hidden.get_or_insert_with(|| vec![Datum::NULL; map.leaves.len() - map.hidden].into());
+                leaves.by_ref().for_each(|(leaf, datum)| hidden[leaf - map.hidden] = datum);
+                break;
+            };
+            data.clear();
+            map.write(&*envelope.object, attribute, &mut data);
+            while let Some((leaf, datum)) = leaves.next_if(|(leaf, _)| member.leaves.contains(leaf)) {
+                data[leaf - member.leaves.start] = datum;
+            }
+            map.assign(&mut *envelope.object, attribute, &data)?;
+        }
+        Ok(())
+    }
+}

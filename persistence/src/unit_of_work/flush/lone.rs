@@ -1,0 +1,48 @@
+//! Commits the change of one row with one statement, and no transaction around it.
+//!
+//! The entities are brought up to date before it is sent, since nothing may fail once it has committed. So it is only
+//! for a row of which the database supplies nothing.
+
+use super::Prepared;
+use crate::error::{ErrorKind, Result};
+use crate::plan::{Cell, Kind};
+use crate::sql::{self, Write};
+use crate::unit_of_work::UnitOfWork;
+use crate::unit_of_work::commit::outcome_unknown;
+
+impl UnitOfWork {
+    pub(super) fn lone_write<'p>(&self, prepared: &'p Prepared) -> Result<Option<Write<'p>>> {
+        let (plan, dialect) = (&prepared.plan, &prepared.catalog.dialect);
+        let ([change], [batch]) = (prepared.set.changes.as_slice(), plan.batches.as_slice()) else { return Ok(None) };
+        let is_plain = batch.knot.is_none()
+            && !plan.defers
+            && prepared.set.lists.is_empty()
+            && prepared.mapping.entities.get(change.table).is_none_or(|map| map.spread.is_none())
+            && !change.new.iter().flatten().any(Cell::is_pending);
+        if !is_plain || !dialect.atomic_statements || !self.session.autocommits() || self.session.read_only {
+            return Ok(None);
+        }
+        let mut writes = sql::writes(dialect, prepared.problem(), plan, batch, &|_| None)?;
+        Ok(writes.pop().filter(|write| plan.order.len() == 1 && write.supplied().is_empty()))
+    }
+
+    /// Returns `false` if its guard found no row, which takes a transaction to explain.
+    pub(super) async fn commit_alone(&mut self, write: &Write<'_>, prepared: &Prepared) -> Result<bool> {
+        self.session.connection().await?;
+        self.tracker.flushed(&prepared.set, &prepared.consequences)?;
+        self.progress.in_doubt = true;
+        let sent = self.session.execute(write.statement(prepared.catalog.dialect.engine, &[])).await;
+        self.progress.in_doubt = sent.as_ref().is_err_and(|error| error.kind() == ErrorKind::Connection);
+        let row = || prepared.set.changes[0].describe(&prepared.catalog.schema);
+        match sent {
+            Ok(done) if done.affected == 0 && write.is_strict() => Ok(false),
+            Ok(done) => {
+                self.progress.absent +=
+                    u64::from(done.affected == 0 && write.kind == Kind::Delete && write.table.principal);
+                Ok(true)
+            }
+            Err(error) if self.progress.in_doubt => Err(outcome_unknown().with_source(error)),
+            Err(error) => Err(error.context(format!("Cannot {} {}", write.kind.verb(), row()))),
+        }
+    }
+}
