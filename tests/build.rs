@@ -13,6 +13,7 @@ fn main() -> io::Result<()> {
 fn gather_examples() -> io::Result<()> {
     println!("cargo::rerun-if-changed=../README.md\ncargo::rerun-if-changed=../docs");
     let mut pages: Vec<PathBuf> = fs::read_dir("../docs")?.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>()?;
+    pages.retain(|page| page.extension().is_some_and(|extension| extension == "md"));
     pages.push("../README.md".into());
     let mut modules = String::new();
     for page in pages {

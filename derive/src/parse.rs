@@ -75,7 +75,9 @@ impl Struct {
         }
         let foreign = |field: &&Field| {
             matches!(field.kind, Kind::Many | Kind::One | Kind::Elements)
-                || ["id", "version", "change_indicator"].iter().any(|option| field.has(option))
+                || ["id", "version", "change_indicator", "created_at", "updated_at"]
+                    .iter()
+                    .any(|option| field.has(option))
         };
         match embeddable.fields.iter().find(foreign) {
             Some(field) => Err(field.error("an embeddable holds columns, references and other embeddables only")),

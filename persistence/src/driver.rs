@@ -7,8 +7,10 @@
 //! application's.
 
 mod catalog;
+mod cluster;
 mod connection;
 mod errors;
+mod joined;
 mod lease;
 mod link;
 #[cfg(feature = "mysql")]
@@ -26,10 +28,14 @@ use std::any::Any;
 use futures_util::future::BoxFuture;
 
 pub(crate) use catalog::Catalog;
+pub(crate) use cluster::Cluster;
+pub use cluster::Position;
 pub(crate) use connection::{Connection, Sent};
+pub use joined::AdoptableTransaction;
 pub use pool::AdoptablePool;
 pub(crate) use pool::Pool;
 pub(crate) use settings::Settings;
+pub use settings::Tls;
 
 use crate::error::Result;
 use crate::model::Row;
@@ -37,6 +43,11 @@ use crate::model::Row;
 /// Receives the rows of a statement. It is owned, because SQLite's rows are decoded on another thread.
 pub(crate) trait Sink: Any + Send {
     fn row(&mut self, row: &mut dyn Row) -> Result<()>;
+
+    /// Whether the application decides how fast the rows are read.
+    fn is_stream(&self) -> bool {
+        false
+    }
 
     /// Something to wait for before the next row. If it fails, the statement is abandoned.
     fn pause(&mut self) -> Option<BoxFuture<'_, Result<()>>> {

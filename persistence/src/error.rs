@@ -248,8 +248,8 @@ impl Error {
     pub fn is_retryable(&self) -> bool {
         match self.kind() {
             ErrorKind::Conflict | ErrorKind::Deadlock | ErrorKind::SerializationFailure => true,
-            // A lock that was not granted. An exhausted pool has no code, and retrying would add to its load.
-            ErrorKind::Timeout => self.code().is_some_and(|code| code != "57014" && code != "1969"),
+            // Only a lock that was not granted. After a slow statement or an exhausted pool, a retry would add to the load.
+            ErrorKind::Timeout => self.code().is_some_and(|code| !["57014", "1969", "3024", "9"].contains(&code)),
             _ => false,
         }
     }

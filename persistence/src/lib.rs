@@ -66,15 +66,17 @@ mod unit_of_work;
 #[path = "private.rs"]
 pub mod __private;
 
+/// The attribute that an implementation of [`Listener`] needs.
+pub use async_trait::async_trait;
 pub use envelope_orm_derive::{ColumnType, embeddable, entity, graph};
 /// The version of sea-query whose expressions [`Filter::raw`] and [`Expr::raw`] take.
 pub use sea_query;
 /// The version of sqlx whose pools [`Database::from_pool`] adopts.
 pub use sqlx;
 
-pub use database::{Database, Retry};
+pub use database::{Database, DatabaseBuilder, Retry};
 pub use detached::{Detachable, DetachableElements, Detached};
-pub use driver::AdoptablePool;
+pub use driver::{AdoptablePool, AdoptableTransaction, Position, Tls};
 pub use error::{AttributeConflict, Conflict, Difference, DifferenceKind, Error, ErrorKind, Result};
 pub use graph::{Graph, KeySubgraph, Subgraph};
 pub use model::{
@@ -86,10 +88,10 @@ pub use query::{
     Selectable, Subquery, Text,
 };
 pub use sql::Isolation;
-pub use track::{Passivated, Resolution};
+pub use track::{AttributeChange, Change, ChangeKind, Changes, LinkChange, Passivated, Resolution};
 pub use unit_of_work::{
-    CommitOutcome, CommitReport, ExplainedBatch, Explanation, Find, NamedQuery, Query, RawSql, Savepoint, UnitOfWork,
-    Upsert, source,
+    CommitOutcome, CommitReport, ExplainedBatch, Explanation, Find, Listener, NamedQuery, Query, RawSql, Savepoint,
+    UnitOfWork, Upsert, source,
 };
 #[cfg(feature = "json")]
 pub use value::Json;

@@ -6,7 +6,7 @@ pub use crate::model::{
 };
 #[cfg(feature = "_planning-benchmark")]
 pub use crate::plan::scenarios::Scenario;
-use crate::value::{ColumnType, Value};
+use crate::value::{ColumnType, SqlType, Value};
 pub use inventory;
 
 pub fn blank<T: ColumnType + Default>() -> Value {
@@ -45,6 +45,10 @@ pub fn cast<Sub: crate::Is<T>, T>(_: &T) -> Option<&Sub> {
 
 pub const fn is_counter<T: ColumnType>() -> bool {
     T::SQL_TYPE.is_integer() && !T::NULLABLE
+}
+
+pub const fn is_instant<T: ColumnType>() -> bool {
+    matches!(T::SQL_TYPE, SqlType::Timestamp | SqlType::DateTime)
 }
 
 pub fn push_values<T: crate::Embeddable>(embeddable: &T, values: &mut Vec<Value>) {

@@ -5,6 +5,7 @@
 
 mod aggregate;
 mod cursor;
+mod defaults;
 mod description;
 mod filter;
 mod operand;
@@ -13,6 +14,7 @@ mod projection;
 
 pub use aggregate::Numeric;
 pub use cursor::{Cursor, Page};
+pub(crate) use defaults::Defaults;
 pub use description::Lock;
 pub(crate) use description::*;
 pub use filter::{Filter, Order};

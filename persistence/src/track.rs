@@ -18,8 +18,12 @@ mod links;
 mod merge;
 mod passive;
 mod references;
+mod report;
 mod resolve;
 mod rows;
+mod stamps;
+mod tentative;
+mod visibility;
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
@@ -30,11 +34,12 @@ use foldhash::{HashMap, HashSet};
 
 pub(crate) use cascade::{Consequences, Need};
 pub(crate) use changes::ChangeSet;
-pub(crate) use collections::Collection;
+pub(crate) use collections::{Collection, Reading};
 pub(crate) use envelope::{Edit, Envelope, Removal, Slot};
 pub(crate) use journal::Tally;
 pub(crate) use merge::Arrival;
 pub use passive::Passivated;
+pub use report::{AttributeChange, Change, ChangeKind, Changes, LinkChange};
 pub use resolve::Resolution;
 
 use crate::error::{Error, Result};
@@ -71,6 +76,10 @@ pub(crate) struct Tracker {
     journal: Journal,
     checkpoints: Vec<Checkpoint>,
     doubts: Doubts,
+    /// While a listener runs: the entities that it has borrowed, as they were before.
+    tentative: Option<HashMap<Slot, Vec<Datum>>>,
+    /// For the targets of references that were looked for under a default filter, whether that let them through.
+    verdicts: HashMap<(EntityId, u16, Key), bool>,
     /// The stored positions of the lists that do not count 0, 1, 2.
     pub(crate) positions: HashMap<(Slot, TableId), Vec<i64>>,
     /// The slots of evicted entities.
@@ -113,6 +122,8 @@ impl Tracker {
             intents: Intents::default(),
             checkpoints: Vec::new(),
             doubts: Doubts::default(),
+            tentative: None,
+            verdicts: HashMap::default(),
             positions: HashMap::default(),
             vacant: Vec::new(),
             bookmarks: BTreeMap::new(),
@@ -190,6 +201,7 @@ impl Tracker {
         if self.awaiting != Some(slot) && self.envelope(slot).is_mapped() {
             self.settle();
             self.touch(slot);
+            self.before_tentative_edit(slot);
             self.await_changes(slot);
         }
         &mut *self.envelope_mut(slot).object
@@ -229,6 +241,9 @@ impl Tracker {
         }
         let slot = self.admit(Envelope { born: true, ..Envelope::new(entity, object) });
         self.mark(slot);
+        if self.tentative.is_some() {
+            self.journal.introducing.push(self.handle(slot));
+        }
         self.awaiting_targets.clear();
         self.awaiting = Some(slot);
         slot
@@ -252,6 +267,8 @@ impl Tracker {
             _ = if envelope.stub { self.touch(slot) } else { self.mark(slot) };
             self.removed.push(slot);
         }
+        // A listener asks again at the next try.
+        let removal = if self.tentative.is_some() { removal.min(Removal::Implied) } else { removal };
         let envelope = self.envelope_mut(slot);
         envelope.removal = envelope.removal.max(removal);
     }

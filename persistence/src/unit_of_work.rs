@@ -8,11 +8,13 @@ mod classes;
 mod commit;
 mod concurrency;
 mod copy;
+mod defaults;
 mod explain;
 mod fetch;
 mod find;
 mod flush;
 mod layout;
+mod listener;
 mod load;
 mod memory;
 mod merge;
@@ -33,6 +35,7 @@ pub use bulk::Upsert;
 pub use commit::{CommitOutcome, CommitReport};
 pub use explain::{ExplainedBatch, Explanation};
 pub use find::Find;
+pub use listener::Listener;
 pub use query::{NamedQuery, Query};
 pub use raw::RawSql;
 pub use savepoint::Savepoint;
@@ -40,6 +43,7 @@ pub use savepoint::Savepoint;
 use crate::database::Database;
 use crate::error::{Conflict, Error, ErrorKind, Result};
 use crate::model::{Association, Attribute, Entity, Handle, Is, Loadable, Many, Member, RawHandle};
+use crate::query::Defaults;
 use crate::track::{Removal, Slot, Tracker};
 use crate::value::{Argument, Key};
 use commit::Progress;
@@ -57,6 +61,7 @@ pub struct UnitOfWork {
     /// The conflicts that the running operation has met, to be reported together at its end.
     conflicts: Vec<Conflict>,
     flushes_before_queries: bool,
+    defaults: Defaults,
 }
 
 impl UnitOfWork {
@@ -67,6 +72,7 @@ impl UnitOfWork {
             progress: Progress::default(),
             conflicts: Vec::new(),
             flushes_before_queries: false,
+            defaults: Defaults::default(),
         }
     }
 
@@ -195,9 +201,10 @@ impl UnitOfWork {
     }
 
     fn unset(&self, slot: Slot, member: &Member) -> Error {
+        let hidden = if self.defaults.is_empty() { "" } else { ", or a default filter hides its target" };
         Error::new(
             ErrorKind::NotFound,
-            format!("{}: `{}` is not set.", self.tracker.describe(slot), member.descriptor.name),
+            format!("{}: `{}` is not set{hidden}.", self.tracker.describe(slot), member.descriptor.name),
         )
     }
 

@@ -16,6 +16,7 @@ mod jiff;
 mod json;
 mod key;
 mod storage;
+mod system_time;
 #[cfg(feature = "time")]
 mod time;
 

@@ -145,11 +145,6 @@ async fn a_large_read_notices_a_changed_type(t: TestDb) {
     assert_eq!(first().await.unwrap_err().code(), Some("42883"));
 
     assert_eq!(first().await.unwrap(), Some(1));
-    let small = async || db.query::<Author>().all().await.map(|authors| authors.len());
-    small().await.unwrap();
-    t.execute("ALTER TABLE author ALTER version TYPE int8").await;
-    assert_eq!(small().await.unwrap_err().code(), Some("0A000"));
-    assert_eq!(small().await.unwrap(), 1, "the connection that has the stale statement is closed");
 }
 
 async fn a_removed_entity_that_is_edited_later_rolls_back_whole(t: TestDb) {

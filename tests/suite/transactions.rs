@@ -156,7 +156,9 @@ async fn a_commit_dropped_at_any_await_is_whole_or_absent(t: TestDb) {
             rival.add(new!(Author { name: round.to_string() }));
             let committed = rival.flush().await.is_err();
             rival.rollback().await.unwrap();
-            uow.resolve_commit(if committed { CommitOutcome::Committed } else { CommitOutcome::RolledBack }).unwrap();
+            uow.resolve_commit(if committed { CommitOutcome::Committed } else { CommitOutcome::RolledBack })
+                .await
+                .unwrap();
             uow.commit().await.unwrap();
         }
         assert_eq!((t.count("author").await, t.count("book").await), (round, round));
@@ -179,7 +181,7 @@ async fn a_lost_answer_to_commit_is_an_unknown_outcome(t: TestDb) {
         assert_fails(uow.commit().await, ErrorKind::CommitOutcomeUnknown, &[]);
         assert_eq!(t.count("author").await, stored);
 
-        uow.resolve_commit(outcome).unwrap();
+        uow.resolve_commit(outcome).await.unwrap();
         assert_eq!(uow.commit().await.unwrap().inserted as usize, 1 - stored);
         assert_eq!(t.rows("SELECT id FROM author").await, [uow[author].id.to_string()]);
     }

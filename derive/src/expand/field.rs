@@ -78,6 +78,11 @@ pub(super) fn checks(field: &Field) -> TokenStream {
     let integer = quote!(::envelope_orm::__private::is_counter::<#ty>());
     let rules = [
         (field.has("version"), integer, "a `#[version]` has to be an integer"),
+        (
+            field.has("created_at") || field.has("updated_at"),
+            quote!(::envelope_orm::__private::is_instant::<#ty>()),
+            "this field has to be a date and time, such as `Option<SystemTime>`",
+        ),
         (field.has("id") && !field.has("generated"), quote!(!#mapping::OPTIONAL), "a key cannot be an `Option`"),
         (
             field.sets_null && field.kind == Kind::Reference,

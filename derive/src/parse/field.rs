@@ -11,10 +11,12 @@ use syn::{Attribute, Error, Ident, LitBool, LitInt, Meta, Result, Type, Visibili
 use super::options;
 
 /// Each attribute, the kind of mapping that it picks, and its options.
-const ATTRIBUTES: [(&str, Option<Kind>, &str); 10] = [
+const ATTRIBUTES: [(&str, Option<Kind>, &str); 12] = [
     ("id", None, "generated"),
     ("version", Some(Kind::Column), ""),
     ("change_indicator", None, ""),
+    ("created_at", Some(Kind::Column), ""),
+    ("updated_at", Some(Kind::Column), ""),
     (
         "column",
         Some(Kind::Column),
@@ -96,7 +98,7 @@ impl Field {
                 }
                 mapped.kind = kind;
             }
-            if matches!(name, "id" | "version" | "change_indicator") {
+            if matches!(name, "id" | "version" | "change_indicator" | "created_at" | "updated_at") {
                 mapped.settings.insert(name, quote!(true));
             }
             if !matches!(attribute.meta, Meta::Path(_)) {
@@ -174,6 +176,10 @@ impl Field {
             "a key is written as given, unless it is `#[id(generated)]`"
         } else if self.has("version") && any(&["read_only", "computed"]) {
             "Envelope writes the version. Mark a column that the database maintains `#[change_indicator]`"
+        } else if any(&["created_at", "updated_at"])
+            && (any(&["id", "read_only", "computed", "default"]) || self.has("created_at") && self.has("updated_at"))
+        {
+            "Envelope writes this time, so it cannot also be a key, the other time, or supplied by the database"
         } else if unconstrained && any(&["on_delete", "deferrable"]) {
             "`on_delete` and `deferrable` describe a constraint, and `constraint = false` says there is none"
         } else {

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use deadpool::managed::Object;
 use futures_util::future::BoxFuture;
@@ -16,16 +17,30 @@ use crate::model::Row;
 use crate::sql::{Engine, Statement};
 use crate::value::{Value, ValueRef};
 
+/// How many bytes of a slow statement its warning has.
+const QUOTED: usize = 2000;
+
 pub(super) enum Hold {
     Own(Object<Target>),
     Lent(Link),
+    /// The application's transaction, which Envelope never commits.
+    Joined(Link),
     Gone,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Watch {
+    /// A statement that takes this long gets a warning.
+    pub(super) slow: Duration,
+    /// A server that has not even reported its own timeout by then counts as lost.
+    pub(super) patience: Option<Duration>,
 }
 
 pub(crate) struct Connection {
     hold: Hold,
     pub(crate) engine: Engine,
     address: Arc<Address>,
+    watch: Watch,
     in_transaction: bool,
     /// It is inside a transaction or a statement, or is spoiled.
     dirty: bool,
@@ -61,14 +76,15 @@ impl Engine {
 }
 
 impl Connection {
-    pub(super) fn new(hold: Hold, engine: Engine, address: Arc<Address>) -> Self {
-        Self { hold, engine, address, in_transaction: false, dirty: false, spoiled: false }
+    pub(super) fn new(hold: Hold, engine: Engine, address: Arc<Address>, watch: Watch) -> Self {
+        let in_transaction = matches!(hold, Hold::Joined(_));
+        Self { hold, engine, address, watch, in_transaction, dirty: false, spoiled: false }
     }
 
     fn link(&mut self) -> Result<&mut Link> {
         match &mut self.hold {
             Hold::Own(link) => Ok(link),
-            Hold::Lent(link) => Ok(link),
+            Hold::Lent(link) | Hold::Joined(link) => Ok(link),
             Hold::Gone => Err(super::lease::lost()),
         }
     }
@@ -76,6 +92,24 @@ impl Connection {
     /// MySQL's distance between two generated keys, if it is known and cannot change.
     pub(crate) fn key_step(&mut self) -> Option<i64> {
         self.link().ok()?.key_step()
+    }
+
+    /// Whether nothing has been sent on it before.
+    pub(super) fn is_fresh(&self) -> bool {
+        matches!(&self.hold, Hold::Own(link) if Object::metrics(link).recycle_count == 0)
+    }
+
+    pub(super) fn into_joined(mut self) -> Option<Link> {
+        if let Hold::Joined(link) = std::mem::replace(&mut self.hold, Hold::Gone) { Some(link) } else { None }
+    }
+
+    /// If even the rollback fails, the connection is closed, which has the same effect.
+    pub(crate) async fn roll_back(mut self) {
+        if !matches!(self.hold, Hold::Joined(_)) {
+            let _ = self.end("ROLLBACK").await;
+        } else if let Some(link) = self.into_joined() {
+            Box::pin(link.close()).await;
+        }
     }
 
     pub(crate) fn in_transaction(&self) -> bool {
@@ -128,11 +162,30 @@ impl Connection {
     async fn run(&mut self, statement: Statement, mut sink: Option<Box<dyn Sink>>) -> Result<Sent> {
         let span = self.span(&statement);
         self.set_dirty(true);
-        let result = self.link()?.run(statement, &mut sink).instrument(span.clone()).await;
-        // PostgreSQL refuses for good a prepared statement whose result has changed its type.
-        let spoils = |error: &Error| error.kind() == ErrorKind::Connection || error.code() == Some("0A000");
+        let (started, watch) =
+            (Instant::now(), Some(self.watch).filter(|_| sink.as_ref().is_none_or(|sink| !sink.is_stream())));
+        let text = (tracing::enabled!(tracing::Level::WARN) && !statement.has_constants)
+            .then(|| statement.text[..statement.text.floor_char_boundary(QUOTED)].to_owned());
+        let running = self.link()?.run(statement, &mut sink).instrument(span.clone());
+        let result = match watch.and_then(|watch| watch.patience) {
+            Some(patience) => tokio::time::timeout(patience, running).await.unwrap_or_else(|_| {
+                Err(Error::new(ErrorKind::Connection, format!("The server gave no answer within {patience:?}.")))
+            }),
+            None => running.await,
+        };
+        if watch.is_some_and(|watch| started.elapsed() >= watch.slow) {
+            let elapsed_ms = started.elapsed().as_secs_f64() * 1000.0;
+            tracing::warn!(parent: &span, elapsed_ms, db.query.text = text, "slow statement");
+        }
+        // PostgreSQL may refuse for good a prepared statement whose result has changed its type, and a MySQL server that
+        // has become read-only is no longer the primary.
+        let spoils =
+            |error: &Error| error.kind() == ErrorKind::Connection || matches!(error.code(), Some("0A000" | "1290"));
         if result.as_ref().is_err_and(spoils) || self.link()?.is_lost() {
             self.spoil();
+        }
+        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Connection && error.code().is_none()) {
+            self.hang_up();
         }
         self.set_dirty(self.in_transaction);
         result.inspect_err(|error| error.record(&span)).map(|done| (done, sink))
@@ -160,7 +213,6 @@ impl Connection {
     }
 
     /// Closes the connection, so that no setting of its session reaches the pool.
-    #[cfg(feature = "subset")]
     pub(crate) fn discard(mut self) {
         self.set_dirty(true);
     }
@@ -170,6 +222,13 @@ impl Connection {
         self.spoiled = true;
         if let Hold::Own(link) = &self.hold {
             Object::pool(link).into_iter().for_each(|pool| _ = pool.retain(|_, _| false));
+        }
+    }
+
+    /// Closes it now, so that nothing more is sent into a statement that was given up.
+    fn hang_up(&mut self) {
+        if let Hold::Own(link) = std::mem::replace(&mut self.hold, Hold::Gone) {
+            drop(Object::take(link));
         }
     }
 
@@ -202,8 +261,8 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        if let (Hold::Own(link), true) = (std::mem::replace(&mut self.hold, Hold::Gone), self.dirty) {
-            drop(Object::take(link));
+        if self.dirty {
+            self.hang_up();
         }
     }
 }

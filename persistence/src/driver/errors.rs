@@ -12,7 +12,7 @@ pub(super) fn of_sqlx(error: sqlx::Error) -> Error {
         }
         sqlx::Error::PoolTimedOut => Error::new(
             ErrorKind::Timeout,
-            "No connection became free in time. Commit or drop units of work sooner, and check that the server is up.",
+            "No connection became free in time. Commit or drop units of work sooner, or raise `max_connections`.",
         ),
         sqlx::Error::Encode(cause) | sqlx::Error::Decode(cause) => Error::invalid_value(cause),
         other => Error::new(ErrorKind::Connection, format!("The connection to the database failed: {other}")),

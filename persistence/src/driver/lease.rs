@@ -1,7 +1,7 @@
 //! A connection of sqlx's. One from an application's pool goes back only when it is clean.
 
 use sqlx::pool::PoolConnection;
-use sqlx::{Connection as _, Database, Pool};
+use sqlx::{Connection as _, Database, Pool, Transaction};
 
 use super::errors;
 use crate::error::{Error, ErrorKind, Result};
@@ -9,6 +9,8 @@ use crate::error::{Error, ErrorKind, Result};
 enum Held<D: Database> {
     Own(D::Connection),
     Pooled(PoolConnection<D>),
+    /// sqlx rolls it back when it is dropped.
+    Joined(Transaction<'static, D>),
 }
 
 pub(super) struct Lease<D: Database> {
@@ -26,10 +28,19 @@ impl<D: Database> Lease<D> {
         Ok(Self { held: Some(Held::Pooled(pool.acquire().await.map_err(errors::of_sqlx)?)), dirty: false })
     }
 
+    pub(super) fn join(transaction: Transaction<'static, D>) -> Self {
+        Self { held: Some(Held::Joined(transaction)), dirty: false }
+    }
+
+    pub(super) fn into_transaction(mut self) -> Option<Transaction<'static, D>> {
+        if let Held::Joined(transaction) = self.held.take()? { Some(transaction) } else { None }
+    }
+
     pub(super) fn get(&mut self) -> Result<&mut D::Connection> {
         match self.held.as_mut().ok_or_else(lost)? {
             Held::Own(connection) => Ok(connection),
             Held::Pooled(connection) => Ok(connection),
+            Held::Joined(transaction) => Ok(transaction),
         }
     }
 
@@ -39,11 +50,13 @@ impl<D: Database> Lease<D> {
         drop(std::mem::replace(self, Self { held: None, dirty: true }));
     }
 
-    /// Says goodbye to the server, or waits until SQLite has closed its file.
+    /// Says goodbye to the server, waits until SQLite has closed its file, or rolls the application's transaction back.
     pub(super) async fn close(mut self) {
-        if let Some(Held::Own(connection)) = self.held.take() {
-            let _ = connection.close().await;
-        }
+        let _ = match self.held.take() {
+            Some(Held::Own(connection)) => connection.close().await,
+            Some(Held::Joined(transaction)) => transaction.rollback().await,
+            _ => Ok(()),
+        };
     }
 }
 

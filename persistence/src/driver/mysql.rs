@@ -3,14 +3,15 @@
 pub(super) mod catalog;
 mod decode;
 
-use sqlx::mysql::{MySqlArguments, MySqlConnectOptions, MySqlDatabaseError, MySqlQueryResult};
+use sqlx::mysql::{MySqlArguments, MySqlConnectOptions, MySqlDatabaseError, MySqlQueryResult, MySqlSslMode};
 use sqlx::{Arguments, AssertSqlSafe, Connection as _, Executor, MySql, MySqlPool, Row};
 
 use super::connection::drain;
 use super::lease::Lease;
 use super::pool::{AdoptablePool, Pool, Source};
+use super::settings::millis;
 use super::target::{self, Address};
-use super::{Done, Sink, errors};
+use super::{Done, Settings, Sink, Tls, errors};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sql::{Engine, Parameter, Statement};
 use crate::value::{SqlType, Value};
@@ -30,10 +31,39 @@ pub(super) struct Link {
     kept: Option<Vec<(String, usize)>>,
 }
 
-pub(super) async fn connect(options: &MySqlConnectOptions) -> Result<Link> {
+pub(super) fn secure(mut options: MySqlConnectOptions, settings: &Settings) -> MySqlConnectOptions {
+    if let Some(path) = &settings.root_certificate {
+        options = options.ssl_ca(path);
+    }
+    match settings.tls {
+        None => options,
+        Some(Tls::Disabled) => options.ssl_mode(MySqlSslMode::Disabled),
+        Some(Tls::Preferred) => options.ssl_mode(MySqlSslMode::Preferred),
+        Some(Tls::Required) => options.ssl_mode(MySqlSslMode::Required),
+        Some(Tls::Verified) => options.ssl_mode(MySqlSslMode::VerifyIdentity),
+    }
+}
+
+/// Further assignments for `SET`. MariaDB and MySQL each pass over the other's comment.
+fn timeouts(settings: &Settings) -> String {
+    let lock = settings.lock_timeout.map(|timeout| millis(timeout).div_ceil(1000));
+    let lock = lock.map(|seconds| format!(", innodb_lock_wait_timeout = {seconds}, lock_wait_timeout = {seconds}"));
+    let statement = settings.statement_timeout.map(millis).map(|millis| {
+        format!(
+            " /*M! , max_statement_time = {} */ /*!50708 , max_execution_time = {millis} */",
+            f64::from(millis) / 1000.0
+        )
+    });
+    lock.into_iter().chain(statement).collect()
+}
+
+pub(super) async fn connect(options: &MySqlConnectOptions, settings: &Settings) -> Result<Link> {
     let target = format!("MySQL at {}:{}", options.get_host(), options.get_port());
     let mut connection = target::connect(options, &target).await?;
-    let rows = connection.fetch_all(AssertSqlSafe(format!("{SESSION}; {KEY_STEP}"))).await.map_err(errors::of_sqlx)?;
+    let rows = connection
+        .fetch_all(AssertSqlSafe(format!("{SESSION}{}; {KEY_STEP}", timeouts(settings))))
+        .await
+        .map_err(errors::of_sqlx)?;
     let values: Vec<String> = rows.iter().filter_map(|row| row.try_get_unchecked(1).ok()).collect();
     let key_step =
         values.iter().find_map(|value| value.parse().ok()).filter(|_| values.iter().all(|value| value != "ON"));
@@ -134,7 +164,8 @@ pub(super) fn classify(error: &MySqlDatabaseError) -> Error {
         1020 | 9007 => ErrorKind::SerializationFailure,
         1205 | 1969 | 3024 | 3572 => ErrorKind::Timeout,
         1264 | 1265 | 1292 | 1366 | 1406 | 1690 => ErrorKind::InvalidValue,
-        1047 | 1053 | 1153 | 1927 | 2006 | 2013 | 4031 => ErrorKind::Connection,
+        // After 1180, Galera may have passed the commit on.
+        1047 | 1053 | 1153 | 1180 | 1927 | 2006 | 2013 | 4031 => ErrorKind::Connection,
         _ => ErrorKind::Database,
     };
     Error::new(kind, error.message()).with_code(error.number().to_string())

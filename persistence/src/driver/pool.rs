@@ -9,7 +9,7 @@ use std::time::Duration;
 use deadpool::managed::{self, Object, PoolError, QueueMode, WeakPool};
 use futures_util::future::BoxFuture;
 
-use super::connection::{Connection, Hold};
+use super::connection::{Connection, Hold, Watch};
 use super::link::Link;
 use super::target::{Address, Target};
 use super::{Settings, errors};
@@ -33,6 +33,7 @@ pub(super) enum Source {
 pub struct Pool {
     source: Source,
     address: Arc<Address>,
+    pub(crate) slow_statement: Duration,
 }
 
 /// A sqlx pool of an engine whose feature is on: `SqlitePool`, `PgPool` or `MySqlPool`.
@@ -43,18 +44,18 @@ pub trait AdoptablePool {
 
 impl Pool {
     pub(super) fn new(source: Source, address: Address) -> Self {
-        Self { source, address: Arc::new(address) }
+        Self { source, address: Arc::new(address), slow_statement: Settings::default().slow_statement }
     }
 
     /// Makes no connection to a server yet.
     pub(crate) fn open<'a>(url: &'a str, settings: &'a Settings) -> BoxFuture<'a, Result<Self>> {
         Box::pin(async {
             let (target, address) = Target::of(url, settings.clone()).await?;
-            let builder = managed::Pool::builder(target).max_size(settings.max_connections);
+            let builder = managed::Pool::builder(target).max_size(settings.max_connections as usize);
             let pool = builder.queue_mode(QueueMode::Lifo).build();
             let pool = pool.map_err(|error| Error::new(ErrorKind::Configuration, error.to_string()))?;
             tokio::spawn(close_idle(pool.weak(), settings.idle_timeout));
-            Ok(Self::new(Source::Own(pool), address))
+            Ok(Self { slow_statement: settings.slow_statement, ..Self::new(Source::Own(pool), address) })
         })
     }
 
@@ -64,9 +65,17 @@ impl Pool {
     }
 
     pub(crate) fn acquire(&self, engine: Option<Engine>) -> BoxFuture<'_, Result<Connection>> {
-        Box::pin(async move {
-            Ok(Connection::new(self.hold().await?, engine.unwrap_or(self.engine()), Arc::clone(&self.address)))
-        })
+        Box::pin(async move { Ok(self.connection(self.hold().await?, engine)) })
+    }
+
+    pub(super) fn connection(&self, hold: Hold, engine: Option<Engine>) -> Connection {
+        let timeout = match &self.source {
+            Source::Own(pool) if self.engine() != Engine::Sqlite => pool.manager().settings.statement_timeout,
+            _ => None,
+        };
+        let patience = timeout.map(|timeout| timeout.saturating_mul(2).saturating_add(Duration::from_secs(1)));
+        let watch = Watch { slow: self.slow_statement, patience };
+        Connection::new(hold, engine.unwrap_or(self.engine()), Arc::clone(&self.address), watch)
     }
 
     async fn hold(&self) -> Result<Hold> {

@@ -5,14 +5,15 @@ mod copy;
 mod decode;
 mod encode;
 
-use sqlx::postgres::{PgArguments, PgConnectOptions, PgDatabaseError, PgQueryResult};
+use sqlx::postgres::{PgArguments, PgConnectOptions, PgDatabaseError, PgQueryResult, PgSslMode};
 use sqlx::{Arguments, AssertSqlSafe, Executor, PgPool, Postgres, Row};
 
 use super::connection::drain;
 use super::lease::Lease;
 use super::pool::{AdoptablePool, Pool, Source};
+use super::settings::millis;
 use super::target::{self, Address};
-use super::{Done, Sink, errors};
+use super::{Done, Settings, Sink, Tls, errors};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sql::{Engine, Statement};
 
@@ -25,11 +26,30 @@ pub(super) struct Link {
     copies: Option<copy::Copies>,
 }
 
-pub(super) async fn connect(options: &PgConnectOptions) -> Result<Link> {
+pub(super) fn secure(mut options: PgConnectOptions, settings: &Settings) -> PgConnectOptions {
+    if let Some(path) = &settings.root_certificate {
+        options = options.ssl_root_cert(path);
+    }
+    match settings.tls {
+        None => options,
+        Some(Tls::Disabled) => options.ssl_mode(PgSslMode::Disable),
+        Some(Tls::Preferred) => options.ssl_mode(PgSslMode::Prefer),
+        Some(Tls::Required) => options.ssl_mode(PgSslMode::Require),
+        Some(Tls::Verified) => options.ssl_mode(PgSslMode::VerifyFull),
+    }
+}
+
+pub(super) async fn connect(options: &PgConnectOptions, settings: &Settings) -> Result<Link> {
     let target = format!("PostgreSQL at {}:{}", options.get_host(), options.get_port());
     let mut connection = target::connect(options, &target).await?;
-    let version = connection.fetch_one("SELECT version()").await.and_then(|row| row.try_get::<String, _>(0));
-    let is_genuine = version.map_err(errors::of_sqlx)?.starts_with("PostgreSQL");
+    let timeouts = [("statement_timeout", settings.statement_timeout), ("lock_timeout", settings.lock_timeout)];
+    let set = timeouts.into_iter().filter_map(|(name, timeout)| Some(format!("SET {name} = {}; ", millis(timeout?))));
+    let rows = connection
+        .fetch_all(AssertSqlSafe(set.collect::<String>() + "SELECT version()"))
+        .await
+        .map_err(errors::of_sqlx)?;
+    let is_genuine =
+        rows.iter().any(|row| row.try_get::<&str, _>(0).is_ok_and(|version| version.starts_with("PostgreSQL")));
     Ok(Link { lease: Lease::own(connection), copies: is_genuine.then(copy::Copies::default) })
 }
 

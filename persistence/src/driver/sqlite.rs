@@ -4,19 +4,24 @@ pub(super) mod catalog;
 mod raw;
 mod runs;
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
 use sqlx::{Sqlite, SqliteConnection, SqlitePool};
 
 use super::lease::{self, Lease};
 use super::pool::{AdoptablePool, Pool, Source};
+use super::settings::millis;
 use super::target::{self, Address};
-use super::{Done, Sink};
+use super::{Done, Settings, Sink, errors};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sql::{Engine, Statement};
 use raw::Handle;
+
+/// How many instructions SQLite runs between two looks at the clock.
+const STEPS: i32 = 10_000;
 
 pub(super) struct Target {
     pub(super) options: SqliteConnectOptions,
@@ -24,11 +29,15 @@ pub(super) struct Target {
     keeper: Mutex<Option<SqliteConnection>>,
 }
 
-/// The handle is away while a statement runs, and stays away if its future is dropped.
-pub(super) struct Link(Option<Handle>);
+pub(super) struct Link {
+    /// It is away while a statement runs, and stays away if that one's future is dropped.
+    handle: Option<Handle>,
+    /// When the last statement started, if there is a timeout.
+    started: Option<Arc<Mutex<Instant>>>,
+}
 
 impl Target {
-    pub(super) async fn of(url: &str) -> Result<Self> {
+    pub(super) async fn of(url: &str, settings: &Settings) -> Result<Self> {
         static MEMORIES: AtomicU64 = AtomicU64::new(0);
 
         let mut options: SqliteConnectOptions = target::parse(url)?;
@@ -43,6 +52,9 @@ impl Target {
             // An existing file keeps its journal mode.
             options = options.create_if_missing(true).journal_mode(SqliteJournalMode::Wal);
         }
+        if let Some(timeout) = settings.lock_timeout {
+            options = options.busy_timeout(Duration::from_millis(millis(timeout).into()));
+        }
         let mut target = Self { options: options.foreign_keys(true), keeper: Mutex::new(None) };
         if in_memory {
             target.keeper = Mutex::new(Some(target.open().await?));
@@ -54,8 +66,14 @@ impl Target {
         target::connect(&self.options, &format!("the SQLite file `{}`", self.options.get_filename().display())).await
     }
 
-    pub(super) async fn connect(&self) -> Result<Link> {
-        Link::new(Lease::own(self.open().await?)).await
+    pub(super) async fn connect(&self, settings: &Settings) -> Result<Link> {
+        let (mut connection, started) = (self.open().await?, Arc::new(Mutex::new(Instant::now())));
+        if let Some(timeout) = settings.statement_timeout {
+            let started = Arc::clone(&started);
+            let goes_on = move || started.lock().is_ok_and(|started| started.elapsed() < timeout);
+            connection.lock_handle().await.map_err(errors::of_sqlx)?.set_progress_handler(STEPS, goes_on);
+        }
+        Ok(Link { started: settings.statement_timeout.map(|_| started), ..Link::new(Lease::own(connection)).await? })
     }
 
     pub(super) fn close(&self) {
@@ -77,33 +95,36 @@ impl AdoptablePool for SqlitePool {
 
 impl Link {
     pub(super) async fn new(lease: Lease<Sqlite>) -> Result<Self> {
-        Ok(Self(Some(Handle::new(lease).await?)))
+        Ok(Self { handle: Some(Handle::new(lease).await?), started: None })
     }
 
     pub(super) fn is_lost(&mut self) -> bool {
-        self.0.is_none()
+        self.handle.is_none()
     }
 
     pub(super) fn set_dirty(&mut self, dirty: bool) {
-        self.0.iter_mut().for_each(|handle| handle.set_dirty(dirty));
+        self.handle.iter_mut().for_each(|handle| handle.set_dirty(dirty));
     }
 
     pub(super) fn into_lease(self) -> Option<Lease<Sqlite>> {
-        self.0.map(Handle::into_lease)
+        self.handle.map(Handle::into_lease)
     }
 
     pub(super) async fn run(&mut self, statement: Statement, sink: &mut Option<Box<dyn Sink>>) -> Result<Done> {
+        if let Some(Ok(mut started)) = self.started.as_deref().map(Mutex::lock) {
+            *started = Instant::now();
+        }
         // These two touch no page, so they are not worth a change of thread.
-        if let Some(handle) = &mut self.0
+        if let Some(handle) = &mut self.handle
             && (statement.text == "BEGIN" || statement.text == "ROLLBACK" && !handle.is_writing())
         {
             return runs::run(handle, &statement, sink);
         }
-        let (mut handle, mut owned) = (self.0.take().ok_or_else(lease::lost)?, sink.take());
+        let (mut handle, mut owned) = (self.handle.take().ok_or_else(lease::lost)?, sink.take());
         let task = tokio::task::spawn_blocking(move || (runs::run(&mut handle, &statement, &mut owned), handle, owned));
         match task.await {
             Ok((result, handle, owned)) => {
-                (self.0, *sink) = (Some(handle), owned);
+                (self.handle, *sink) = (Some(handle), owned);
                 result
             }
             // Only an application's own `ColumnType` can have panicked.
@@ -124,9 +145,16 @@ pub(super) fn classify(code: i32, message: &str) -> Error {
         (1299, _) => ErrorKind::NotNullViolation,
         (275, _) => ErrorKind::CheckViolation,
         (517, _) => ErrorKind::SerializationFailure,
-        (_, 5 | 6) => ErrorKind::Timeout,
+        (_, 5 | 6 | 9) => ErrorKind::Timeout,
         (3091, _) | (_, 18 | 20) => ErrorKind::InvalidValue,
         _ => ErrorKind::Database,
     };
-    Error::new(kind, message).with_code(code.to_string())
+    let error = Error::new(kind, message).with_code(code.to_string());
+    match code & 0xff {
+        5 => error.advice("Another connection holds the file's lock. Try again, or raise `lock_timeout`."),
+        8 => error.advice("Check the URL's `mode`, and the permissions of the file and its folder."),
+        9 => error.advice("It ran longer than `statement_timeout`."),
+        13 => error.advice("Make room, then try again."),
+        _ => error,
+    }
 }

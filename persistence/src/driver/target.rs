@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use deadpool::managed::{Manager, Metrics, RecycleError, RecycleResult};
 use sqlx::ConnectOptions;
+use tokio::time::timeout;
 
 use super::link::Link;
 use super::{Settings, errors};
@@ -42,19 +43,19 @@ impl Target {
         let (options, address) = match feature(url)? {
             #[cfg(feature = "sqlite")]
             "sqlite" => {
-                let target = super::sqlite::Target::of(url).await?;
+                let target = super::sqlite::Target::of(url, &settings).await?;
                 let address = super::sqlite::address(&target.options);
                 (Options::Sqlite(Box::new(target)), address)
             }
             #[cfg(feature = "postgres")]
             "postgres" => {
-                let options = parse(url)?;
+                let options = super::postgres::secure(parse(url)?, &settings);
                 let address = super::postgres::address(&options);
                 (Options::Postgres(Box::new(options)), address)
             }
             #[cfg(feature = "mysql")]
             "mysql" => {
-                let options = parse(url)?;
+                let options = super::mysql::secure(parse(url)?, &settings);
                 let address = super::mysql::address(&options);
                 (Options::MySql(Box::new(options)), address)
             }
@@ -96,19 +97,30 @@ impl Manager for Target {
     type Error = Error;
 
     async fn create(&self) -> Result<Link> {
-        Ok(match &self.options {
-            #[cfg(feature = "sqlite")]
-            Options::Sqlite(target) => Link::Sqlite(Box::pin(target.connect()).await?),
-            #[cfg(feature = "postgres")]
-            Options::Postgres(options) => Link::Postgres(Box::pin(super::postgres::connect(options)).await?),
-            #[cfg(feature = "mysql")]
-            Options::MySql(options) => Link::MySql(Box::pin(super::mysql::connect(options)).await?),
+        let settings = &self.settings;
+        let connect = async {
+            Ok(match &self.options {
+                #[cfg(feature = "sqlite")]
+                Options::Sqlite(target) => Link::Sqlite(target.connect(settings).await?),
+                #[cfg(feature = "postgres")]
+                Options::Postgres(options) => Link::Postgres(super::postgres::connect(options, settings).await?),
+                #[cfg(feature = "mysql")]
+                Options::MySql(options) => Link::MySql(super::mysql::connect(options, settings).await?),
+            })
+        };
+        timeout(settings.connect_timeout, Box::pin(connect)).await.unwrap_or_else(|_| {
+            let message =
+                format!("The database did not answer within {:?}. Check its address.", settings.connect_timeout);
+            Err(Error::new(ErrorKind::Connection, message))
         })
     }
 
     async fn recycle(&self, link: &mut Link, metrics: &Metrics) -> RecycleResult<Error> {
         let is_young = metrics.age() < self.settings.max_lifetime;
-        match is_young && (metrics.last_used() < TRUSTED_FOR || Box::pin(link.is_alive()).await) {
+        match is_young
+            && (metrics.last_used() < TRUSTED_FOR
+                || timeout(self.settings.connect_timeout, Box::pin(link.is_alive())).await == Ok(true))
+        {
             true => Ok(()),
             false => Err(RecycleError::message("too old, or broken")),
         }
@@ -122,7 +134,9 @@ pub(super) fn parse<O: ConnectOptions>(url: &str) -> Result<O> {
 
 pub(super) async fn connect<O: ConnectOptions<Connection: Sized>>(options: &O, target: &str) -> Result<O::Connection> {
     let refused = |error: sqlx::Error| {
-        errors::of_sqlx(error).into_kind(ErrorKind::Connection).context(format!("Cannot open {target}"))
+        let lacks_tls = matches!(error, sqlx::Error::Tls(_)) && !cfg!(feature = "tls-rustls");
+        let error = errors::of_sqlx(error).into_kind(ErrorKind::Connection).context(format!("Cannot open {target}"));
+        if lacks_tls { error.advice("TLS needs the `tls-rustls` feature of envelope-orm.") } else { error }
     };
     options.connect().await.map_err(refused)
 }

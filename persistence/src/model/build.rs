@@ -55,6 +55,8 @@ impl Mapping {
             builder.adopt_references(adopted);
             builder.check_tables();
         }
+        let mut columns = builder.mapping.schema.tables.iter().flat_map(|table| &table.columns);
+        builder.mapping.has_stamps = columns.any(|column| column.stamp.is_some());
         builder.finish()
     }
 }

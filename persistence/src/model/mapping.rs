@@ -28,6 +28,8 @@ pub(crate) struct Mapping {
     pub(crate) relations: Vec<Option<Relation>>,
     pub(crate) links: Vec<LinkMap>,
     pub(crate) elements: Vec<ElementsMap>,
+    /// Some column is `#[created_at]` or `#[updated_at]`.
+    pub(crate) has_stamps: bool,
     pub(super) by_type: HashMap<TypeId, EntityId>,
 }
 

@@ -61,6 +61,8 @@ pub(crate) struct Column {
     pub(crate) read_only: bool,
     pub(crate) blank: Option<Value>,
     pub(crate) park: Option<&'static str>,
+    /// Envelope writes the time to it.
+    pub(crate) stamp: Option<Stamp>,
     /// More than one attribute maps it.
     pub(crate) shared: bool,
     /// It tells apart the members of a Rust set or map, so it has to compare as Rust does.
@@ -68,6 +70,12 @@ pub(crate) struct Column {
     /// The catalog lists it.
     pub(crate) found: bool,
     pub(crate) storage: Storage,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stamp {
+    Created,
+    Updated,
 }
 
 #[derive(Debug, Clone)]
@@ -106,6 +114,7 @@ impl Column {
             read_only: false,
             blank: None,
             park: None,
+            stamp: None,
             shared: false,
             distinguishes: false,
             found: false,

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::Cursor;
+use super::{Cursor, Defaults};
 use crate::model::{Descriptor, ForeignKeyId, Path, RawRef};
 use crate::value::{Key, SqlType, Value};
 
@@ -10,6 +10,8 @@ use crate::value::{Key, SqlType, Value};
 pub(crate) struct Select {
     pub(crate) entity: &'static Descriptor,
     pub(crate) filter: Condition,
+    /// They hold for every table that it reads. The reads that a commit makes have none.
+    pub(crate) defaults: Defaults,
     pub(crate) order: Vec<Sort>,
     pub(crate) offset: u64,
     pub(crate) limit: Option<u64>,
@@ -147,6 +149,7 @@ impl Select {
         Self {
             entity,
             filter: Condition::TRUE,
+            defaults: Defaults::default(),
             order: Vec::new(),
             offset: 0,
             limit: None,
@@ -160,6 +163,10 @@ impl Select {
             having: Condition::TRUE,
             bindings: Bindings::new(),
         }
+    }
+
+    pub(crate) fn under(entity: &'static Descriptor, defaults: &Defaults) -> Self {
+        Self { defaults: defaults.clone(), ..Self::new(entity) }
     }
 
     pub(crate) fn restrict(&mut self, condition: Condition) {
@@ -178,6 +185,7 @@ impl Select {
     /// Whether it finds every row of its table.
     pub(crate) fn is_unrestricted(&self) -> bool {
         self.filter.is_true()
+            && self.defaults.is_empty()
             && !self.is_paged()
             && self.after.is_none()
             && self.lock.is_none()

@@ -116,23 +116,22 @@ pub(crate) fn writes<'a>(
     Ok(writes)
 }
 
-/// The writes that insert `rows`, or update those that have their values of the unique key `key`.
+/// The writes that insert `rows`, or update the stored rows that have their values of the unique key beside them.
 pub(crate) fn upserts<'a>(
     dialect: &Dialect,
     table: &'a Table,
-    key: usize,
-    rows: Vec<Vec<Cell>>,
+    rows: Vec<(Vec<Cell>, Option<usize>)>,
 ) -> Result<Vec<Write<'a>>> {
-    let mut shapes: IndexMap<Vec<usize>, Vec<Entry<'a>>> = IndexMap::new();
-    for row in rows {
+    let mut shapes: IndexMap<(Vec<usize>, Option<usize>), Vec<Entry<'a>>> = IndexMap::new();
+    for (row, key) in rows {
         let given = || row.iter().enumerate().filter_map(|(column, cell)| Some((column, cell.value()?)));
-        let entries = shapes.entry(given().map(|(column, _)| column).collect()).or_default();
+        let entries = shapes.entry((given().map(|(column, _)| column).collect(), key)).or_default();
         for (column, value) in given() {
             entries.push(Some(fit(dialect.engine, &table.columns[column], Cow::Owned(value.clone()))?));
         }
     }
     let mut writes = Vec::new();
-    for (set, entries) in shapes {
+    for ((set, upsert), entries) in shapes {
         let none = Vec::new;
         let empty = Write {
             table,
@@ -142,7 +141,7 @@ pub(crate) fn upserts<'a>(
             reset: none(),
             guard: none(),
             optional: false,
-            upsert: Some(key),
+            upsert,
             packs: false,
             rows: Grid::default(),
             steps: Vec::new(),

@@ -198,6 +198,9 @@ impl Scope<'_> {
         if let Some(condition) = member.target.and_then(|class| inner.of_class(&inner.alias, target, class)) {
             filter.push(" AND ").absorb(condition);
         }
+        if let Some(condition) = inner.default_condition()? {
+            filter.push(" AND ").absorb(condition);
+        }
         inner.source(sql.push("(SELECT ").push(output).push(" FROM "));
         let (foreign_key, child) = match member.role {
             Role::Linked { link, side } => {

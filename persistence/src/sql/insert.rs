@@ -2,6 +2,7 @@
 
 use super::values::Values;
 use super::{Engine, Sql, Write};
+use crate::model::Stamp;
 use crate::value::Value;
 
 impl Write<'_> {
@@ -47,7 +48,10 @@ impl Write<'_> {
     fn on_conflict(&self, sql: &mut Sql, key: usize) {
         let (table, key, mysql) = (self.table, &self.table.keys[key], sql.engine.is_mysql());
         let changes = |column: &usize| {
-            !key.contains(column) && !table.primary_key().contains(column) && table.version != Some(*column)
+            !key.contains(column)
+                && !table.primary_key().contains(column)
+                && table.version != Some(*column)
+                && table.columns[*column].stamp != Some(Stamp::Created)
         };
         let mut columns: Vec<usize> = self.set.iter().copied().filter(changes).chain(table.version).collect();
         columns.extend(columns.is_empty().then_some(key[0]));

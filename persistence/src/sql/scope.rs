@@ -3,7 +3,7 @@
 use super::{Engine, Sql};
 use crate::error::{Error, Result};
 use crate::model::{Content, EntityId, ForeignKey, Mapping, Member, PRIMARY, Path, RawRef, Role, Schema, TableId};
-use crate::query::{Bindings, Node};
+use crate::query::{Bindings, Defaults, Node};
 use crate::value::{Key, SqlType, Storage, Value};
 
 /// What the text of a query depends on, besides the query.
@@ -15,6 +15,7 @@ pub(crate) struct Context<'a> {
     pub(crate) schema: &'a Schema,
     pub(crate) stored: &'a Schema,
     pub(crate) bindings: &'a Bindings,
+    pub(crate) defaults: &'a Defaults,
     /// The primary key of a reference's target, or `None` if it has none yet.
     pub(crate) key_of: &'a (dyn Fn(&RawRef, EntityId) -> Result<Option<Key>> + Sync),
 }
@@ -24,8 +25,9 @@ pub(super) struct Scope<'a> {
     pub(super) context: Context<'a>,
     pub(super) entity: EntityId,
     pub(super) alias: String,
-    /// The alias that each join starts from, its foreign key, whether it runs backwards, and its own alias.
-    joined: Vec<(String, usize, bool, String)>,
+    /// The alias that each join starts from, its foreign key, whether it runs backwards and whether under default filters,
+    /// and its own alias.
+    joined: Vec<(String, usize, [bool; 2], String)>,
     pub(super) joins: Sql,
     subqueries: usize,
     /// What stands for its table, if that is locked part by part.
@@ -127,14 +129,42 @@ impl<'a> Scope<'a> {
         }
     }
 
-    fn join(&mut self, from: &str, id: usize, member: &Member) -> (String, EntityId) {
+    /// What the default filters ask of this scope's own rows. Those of other entities do not apply inside them.
+    pub(super) fn default_condition(&mut self) -> Result<Option<Sql>> {
+        let (defaults, mut sql) = (self.context.defaults, self.sql());
+        let Some(map) = self.context.mapping.entities.get(self.entity).filter(|map| defaults.apply_to(map)) else {
+            return Ok(None);
+        };
+        self.context.defaults = Defaults::NONE;
+        let written = self.condition(sql.push("("), &defaults.condition(map));
+        self.context.defaults = defaults;
+        sql.push(")");
+        written.map(|()| Some(sql))
+    }
+
+    /// The same for a joined row. It takes a subquery, because a filter may need joins of its own.
+    fn joined_condition(&mut self, sql: &mut Sql, alias: &str, entity: EntityId) -> Result<()> {
+        let mut inner = self.nested(entity);
+        if let Some(condition) = inner.default_condition()? {
+            inner.source(sql.push(" AND EXISTS (SELECT 1 FROM "));
+            sql.append(&inner.joins).push(" WHERE ").absorb(condition);
+            let table = &self.context.schema.tables[entity];
+            for &column in table.primary_key() {
+                sql.push(" AND ").column(&inner.alias, table, column).push(" = ").column(alias, table, column);
+            }
+            sql.push(")");
+        }
+        Ok(())
+    }
+
+    fn join(&mut self, from: &str, id: usize, member: &Member) -> Result<(String, EntityId)> {
         let backwards = matches!(member.role, Role::Inverse { .. });
         let foreign_key = &self.context.schema.foreign_keys[id];
         let entity = if backwards { foreign_key.table } else { foreign_key.target };
-        if let Some((.., alias)) =
-            self.joined.iter().find(|join| (join.0.as_str(), join.1, join.2) == (from, id, backwards))
+        let way = [backwards, self.context.defaults.apply_to(&self.context.mapping.entities[entity])];
+        if let Some((.., alias)) = self.joined.iter().find(|join| (join.0.as_str(), join.1, join.2) == (from, id, way))
         {
-            return (alias.clone(), entity);
+            return Ok((alias.clone(), entity));
         }
         let (alias, mut sql) = (format!("{}j{}", self.alias, self.joined.len() + 1), self.sql());
         sql.push(" LEFT JOIN ").absorb(self.context.source(entity, None)).push(" AS ").push(&alias).push(" ON ");
@@ -143,9 +173,12 @@ impl<'a> Scope<'a> {
         if let Some(condition) = member.target.and_then(|class| self.of_class(&alias, entity, class)) {
             sql.push(" AND ").absorb(condition);
         }
+        if way[1] {
+            self.joined_condition(&mut sql, &alias, entity)?;
+        }
         self.joins.absorb(sql);
-        self.joined.push((from.to_owned(), id, backwards, alias.clone()));
-        (alias, entity)
+        self.joined.push((from.to_owned(), id, way, alias.clone()));
+        Ok((alias, entity))
     }
 
     /// The attribute at the end of a path, with the entity that holds it and that entity's alias.
@@ -156,9 +189,9 @@ impl<'a> Scope<'a> {
             let (member, rest) =
                 found.ok_or_else(|| Error::invalid_operation("A path can have at most 15 attributes."))?;
             (alias, entity) = match member.role {
-                Role::Reference(id) if !rest.is_empty() => self.join(&alias, id, member),
+                Role::Reference(id) if !rest.is_empty() => self.join(&alias, id, member)?,
                 Role::Inverse { foreign_key, many: false } if !rest.is_empty() => {
-                    self.join(&alias, foreign_key, member)
+                    self.join(&alias, foreign_key, member)?
                 }
                 _ if !rest.is_empty() => {
                     let name = member.descriptor.name;
@@ -185,8 +218,8 @@ impl<'a> Scope<'a> {
                     entity: Some(foreign_key.target),
                 });
             }
-            Role::Reference(id) => self.join(&alias, id, member),
-            Role::Inverse { foreign_key, .. } => self.join(&alias, foreign_key, member),
+            Role::Reference(id) => self.join(&alias, id, member)?,
+            Role::Inverse { foreign_key, .. } => self.join(&alias, foreign_key, member)?,
             _ => {
                 let leaves = mapping.entities[entity].leaves[member.leaves.clone()].iter();
                 let columns: Vec<usize> = leaves

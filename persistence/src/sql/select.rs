@@ -131,6 +131,7 @@ impl Scope<'_> {
         let mut parts = Vec::from_iter(self.of_class(&self.alias, self.entity, select.entity).filter(|_| is_queried));
         self.locked =
             select.candidates.as_deref().map(|keys| self.context.source(self.entity, Some((keys, select.lock))));
+        parts.extend(self.default_condition()?);
         if !select.filter.is_true() {
             let mut sql = self.sql();
             self.condition(&mut sql, &select.filter)?;

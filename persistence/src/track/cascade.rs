@@ -81,7 +81,9 @@ impl Tracker {
     }
 
     fn remove_orphans(&mut self, state: &mut Consequences) -> Result<()> {
-        let mut orphans: Vec<Slot> = self.intents.orphans.iter().map(|&(slot, _)| slot).collect();
+        // A listener's edit may have been taken back since.
+        let cleared = self.intents.orphans.iter().filter(|&&(slot, id)| self.target_of(slot, id).is_none());
+        let mut orphans: Vec<Slot> = cleared.map(|&(slot, _)| slot).collect();
         orphans.sort_unstable();
         orphans.into_iter().for_each(|slot| self.remove(slot, Removal::Implied));
         for (foreign_key, former) in self.intents.abandoned.clone() {

@@ -1,6 +1,7 @@
 //! Compares each touched entity with its snapshot, and lists the rows that have to change.
 
 use std::collections::BTreeMap;
+use std::time::SystemTime;
 
 use indexmap::IndexMap;
 
@@ -26,6 +27,7 @@ pub(super) struct Entry {
     pub(super) slot: Slot,
     /// Its change, or its row if it has none.
     pub(super) outcome: Result<usize, Vec<Cell>>,
+    /// Its row holds something else than its fields do.
     pub(super) rounded: bool,
 }
 
@@ -33,6 +35,8 @@ struct Collector<'a> {
     tracker: &'a Tracker,
     schema: &'a Schema,
     set: ChangeSet,
+    /// The time of the flush, if the model has a column for it.
+    now: Option<SystemTime>,
     /// The leaves of the entity at hand.
     data: Vec<Datum>,
     /// The entity that was last deleted, and its leaves that a delete depends on.
@@ -60,8 +64,9 @@ impl Tracker {
             entries: Vec::with_capacity(self.dirty.len().saturating_sub(self.removed.len())),
             lists: BTreeMap::new(),
         };
+        let now = self.mapping.has_stamps.then(SystemTime::now);
         let mut collector =
-            Collector { tracker: self, schema, set, data: Vec::new(), deciding: (usize::MAX, Vec::new()) };
+            Collector { tracker: self, schema, set, now, data: Vec::new(), deciding: (usize::MAX, Vec::new()) };
         for &slot in &self.dirty {
             collector.entity(slot).map_err(|error| error.context(self.describe(slot)))?;
         }
@@ -87,6 +92,7 @@ impl Tracker {
             false => row.put_leaves(&map.leaves, &mut data),
         };
         let (mut cells, built) = (row.cells, built.map_err(|error| error.context(self.describe(slot))));
+        self.stamp(slot, &schema.tables[self.envelope(slot).entity()], None, &mut cells, SystemTime::now());
         self.leave_to_database(schema, slot, &mut cells);
         self.dirty.pop();
         self.vacate(slot);
@@ -225,7 +231,7 @@ impl Collector<'_> {
 
         let mut row = RowBuilder::new(tracker, self.schema, entity, Moment::Intended);
         row.put_entity(slot, &mut self.data)?;
-        let (mut new, rounded) = (row.cells, row.rounded);
+        let (mut new, mut rounded) = (row.cells, row.rounded);
         let mut old = former.map(|former| self.stored_row(former)).transpose()?;
         if base.is_none() {
             tracker.leave_to_database(self.schema, slot, &mut new);
@@ -236,6 +242,9 @@ impl Collector<'_> {
         let outcome = if old.as_ref() == Some(&new) && rebound.is_empty() {
             Err(new)
         } else {
+            if let Some(now) = self.now {
+                rounded |= tracker.stamp(slot, table, old.as_deref_mut().filter(|_| base.is_some()), &mut new, now);
+            }
             self.push(Some(slot), Change { rebound, ..Change::new(entity, old, Some(new)) });
             Ok(self.set.changes.len() - 1)
         };

@@ -7,7 +7,7 @@ use indexmap::IndexSet;
 use super::references::{Children, Target};
 use super::{Slot, Tracker};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Content, Datum, EntityId, ForeignKeyId, LinkId, Member, RawRef, Role};
+use crate::model::{Content, Datum, EntityId, ForeignKeyId, LinkId, Mapping, Member, RawRef, Role};
 use crate::value::{Key, SqlType, Value, decimal};
 
 /// The side of an association that holds no foreign key.
@@ -23,10 +23,38 @@ pub(super) struct View {
     /// The members in the order that a graph asked for, then those that were linked since.
     shown: Option<Box<IndexSet<Slot>>>,
     /// A filter hid some members, so only those in `shown` are shown.
-    filtered: bool,
+    pub(super) filtered: bool,
+    /// The default filters did, all of them and nothing else.
+    pub(super) screened: bool,
+    /// A graph has decided the order of `shown`.
+    ordered: bool,
+    /// Some members may not be tracked.
+    partial: bool,
+    /// Envelope loaded it for its own sake, past the default filters, so the application does not see it.
+    pub(super) unseen: bool,
+}
+
+/// What a read of a collection was subject to.
+#[derive(Clone, Copy)]
+pub(crate) struct Reading {
+    /// A graph's filter, a graph's order, and default filters.
+    pub(crate) narrowed: bool,
+    pub(crate) ordered: bool,
+    pub(crate) screened: bool,
+    /// It did without some default filter.
+    pub(crate) lifted: bool,
+    /// See [`View::unseen`].
+    pub(crate) unseen: bool,
 }
 
 impl Collection {
+    /// The entity of its members.
+    pub(crate) fn target(self, mapping: &Mapping) -> EntityId {
+        match self {
+            Self::Inverse(foreign_key) => mapping.relation(foreign_key).child,
+            Self::Linked(link, side) => mapping.links[link].entities[1 - side],
+        }
+    }
     pub(crate) fn of(role: &Role) -> Option<Self> {
         match *role {
             Role::Inverse { foreign_key, .. } => Some(Self::Inverse(foreign_key)),
@@ -39,7 +67,7 @@ impl Collection {
 impl Tracker {
     /// Whether every member is tracked.
     pub(crate) fn is_complete(&self, slot: Slot, collection: Collection) -> bool {
-        self.envelope(slot).born || self.loaded.get(&(slot, collection)).is_some_and(|view| !view.filtered)
+        self.envelope(slot).born || self.loaded.get(&(slot, collection)).is_some_and(|view| !view.partial)
     }
 
     pub(super) fn unload(&mut self, owner: Slot, collection: Collection) {
@@ -75,14 +103,8 @@ impl Tracker {
     }
 
     /// Takes in the members that the database has. Returns the tracked ones that it should have had and did not.
-    pub(crate) fn fill(
-        &mut self,
-        owner: Slot,
-        collection: Collection,
-        stored: &[Slot],
-        filtered: bool,
-        ordered: bool,
-    ) -> Vec<Slot> {
+    pub(crate) fn fill(&mut self, owner: Slot, collection: Collection, stored: &[Slot], reading: Reading) -> Vec<Slot> {
+        let (filtered, ordered) = (reading.narrowed || reading.screened, reading.ordered);
         let mut strays = Vec::new();
         let mut shown = (filtered || ordered).then(|| Box::new(stored.iter().copied().collect::<IndexSet<Slot>>()));
         match collection {
@@ -109,7 +131,18 @@ impl Tracker {
             }
         }
         self.doubt_collection(owner, collection);
-        self.loaded.insert((owner, collection), View { shown, filtered });
+        let view = match self.loaded.remove(&(owner, collection)) {
+            Some(earlier) if reading.unseen => View { partial: false, ..earlier },
+            _ => View {
+                shown,
+                filtered,
+                screened: reading.screened && !reading.narrowed && !reading.lifted,
+                ordered: ordered || reading.narrowed,
+                partial: filtered,
+                unseen: reading.unseen,
+            },
+        };
+        self.loaded.insert((owner, collection), view);
         if filtered { Vec::new() } else { strays }
     }
 
@@ -170,7 +203,9 @@ impl Tracker {
 
     /// What [`related`](Self::related) gives for a collection, in any order.
     pub(crate) fn reached(&self, slot: Slot, member: &Member, collection: Collection) -> Vec<Slot> {
-        match self.is_complete(slot, collection) && member.target.is_none_or(|class| class.heritage.parent.is_none()) {
+        match self.is_loaded(slot, collection, false)
+            && member.target.is_none_or(|class| class.heritage.parent.is_none())
+        {
             true => self.members(slot, collection),
             false => self.related(slot, member).unwrap_or_default(),
         }
@@ -186,6 +221,7 @@ impl Tracker {
                 return Ok(Vec::new());
             };
             return match (self.resolve(target, &reference)?, &reference.key) {
+                _ if self.is_hidden(target, &reference) => Ok(Vec::new()),
                 (Some(found), _) if !self.envelope(found).stub && self.inherits(found, member.target) => {
                     Ok(vec![found])
                 }
@@ -204,21 +240,24 @@ impl Tracker {
             };
         };
         let view = self.loaded.get(&(slot, collection));
-        if view.is_none() && !self.envelope(slot).born {
+        if view.is_none_or(|view| view.unseen) && !self.envelope(slot).born {
             return Err(not_loaded());
         }
         let mut members = self.members(slot, collection);
         if member.target.is_some_and(|class| class.heritage.parent.is_some()) {
             members.retain(|&other| self.inherits(other, member.target));
         }
-        match view.and_then(|view| Some((view.shown.as_ref()?, view.filtered))) {
-            Some((shown, filtered)) => {
+        match view.and_then(|view| Some((view.shown.as_ref()?, view))) {
+            Some((shown, &View { filtered, ordered, .. })) => {
                 let just_moved = |member: Slot| {
                     self.awaiting == Some(member)
                         && matches!(collection, Collection::Inverse(id) if self.has_moved(member, id))
                 };
                 members.retain(|member| !filtered || shown.contains(member) || just_moved(*member));
-                members.sort_by_key(|member| (shown.get_index_of(member).unwrap_or(usize::MAX), *member));
+                match ordered {
+                    true => members.sort_by_key(|member| (shown.get_index_of(member).unwrap_or(usize::MAX), *member)),
+                    false => self.arrange(&mut members, member),
+                }
             }
             None => self.arrange(&mut members, member),
         }

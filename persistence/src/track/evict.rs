@@ -55,6 +55,7 @@ impl Tracker {
             .collect();
         clean.iter().for_each(|&slot| self.vacate(slot));
         self.identity.missing.clear();
+        self.verdicts.clear();
         // Slots are handed out from the end, and their order is the order in which new rows are inserted.
         self.vacant.sort_unstable_by(|left, right| right.cmp(left));
         clean.len()

@@ -13,6 +13,7 @@ impl Tracker {
     pub(crate) fn flushed<'s>(&mut self, set: &'s ChangeSet, consequences: &Consequences) -> Result<()> {
         let (mapping, dirty) = (self.mapping.clone(), std::mem::take(&mut self.dirty));
         self.journal.overwritten.append(&mut self.journal.derived);
+        self.journal.introduced.append(&mut self.journal.introducing);
         self.doubts.arise |= !self.removed.is_empty();
         self.journal.records.reserve(dirty.len());
         for &slot in &dirty {

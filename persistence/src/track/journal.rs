@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::{Collection, Edit, Intents, Removal, Slot, Tracker};
 use crate::error::Result;
-use crate::model::{Datum, EntityId, RawRef};
+use crate::model::{Datum, EntityId, RawHandle, RawRef};
 
 use crate::value::Key;
 
@@ -17,6 +17,9 @@ pub(super) struct Journal {
     pub(super) overwritten: Vec<Overwritten>,
     /// What the flush that is being prepared has overwritten.
     pub(super) derived: Vec<Overwritten>,
+    /// The entities that listeners have added in earlier flushes, and in that one.
+    pub(super) introduced: Vec<RawHandle>,
+    pub(super) introducing: Vec<RawHandle>,
     /// The transaction has writes that Envelope did not plan, so what it reads may never be committed.
     pub(super) provisional: bool,
 }
@@ -96,20 +99,28 @@ impl Tracker {
         self.replace(slot, [(leaf, datum)])
     }
 
+    /// What the transaction has done since its last savepoint.
+    pub(crate) fn tally(&self) -> Tally {
+        let mut tally = Tally::default();
+        for Record { slot, committed, updated } in &self.journal.records {
+            match (committed.is_some(), self.envelope(*slot).stored) {
+                (false, true) => tally.inserted += 1,
+                (true, false) => tally.deleted += 1,
+                (true, true) => tally.updated += u64::from(*updated),
+                (false, false) => {}
+            }
+        }
+        tally
+    }
+
     /// The transaction is committed.
     pub(crate) fn committed(&mut self) -> Tally {
         self.fold(0);
-        let (mut tally, mut gone) = (Tally::default(), Vec::new());
-        for Record { slot, committed, updated } in std::mem::take(&mut self.journal).records {
+        let (tally, mut gone) = (self.tally(), Vec::new());
+        for Record { slot, .. } in std::mem::take(&mut self.journal).records {
             let envelope = self.envelope_mut(slot);
             envelope.journaled = None;
-            match (committed.is_some(), envelope.stored) {
-                (false, true) => tally.inserted += 1,
-                (true, false) => tally.deleted += 1,
-                (true, true) => tally.updated += u64::from(updated),
-                (false, false) => {}
-            }
-            if !envelope.stored && !envelope.is_live() {
+            if envelope.is_gone() {
                 envelope.removal = Removal::Asked;
                 self.forget_aliases(slot, |_| true);
                 gone.push(slot);
@@ -190,8 +201,10 @@ impl Tracker {
                 }
             }
             outer.overwritten.extend(inner.overwritten);
+            outer.introduced.extend(inner.introduced);
 
-            self.journal = Journal { provisional: true, derived: inner.derived, ..outer };
+            self.journal =
+                Journal { provisional: true, derived: inner.derived, introducing: inner.introducing, ..outer };
         }
     }
 
@@ -232,6 +245,7 @@ impl Tracker {
             envelope.edit.get_or_insert_default().base = committed.unwrap_or_default();
             self.dirty.extend(was_clean.then_some(slot));
         }
+        self.withdraw(journal.introduced);
         self.dirty.sort_unstable();
         self.links.iter_mut().zip(links).for_each(|(table, &kept)| table.revert(kept));
         self.identity.missing.clear();
@@ -268,8 +282,11 @@ impl Tracker {
 
     /// Takes back the consequences of a flush that was only planned.
     pub(crate) fn retract(&mut self) {
-        let derived = std::mem::take(&mut self.journal.derived);
+        self.note_tentative();
+        let (derived, added) =
+            (std::mem::take(&mut self.journal.derived), std::mem::take(&mut self.journal.introducing));
         self.undo(derived);
+        self.withdraw(added);
         let (envelopes, removed) = (&self.envelopes, &mut self.removed);
         for slot in removed
             .extract_if(.., |&mut slot| envelopes[slot as usize].removal != Removal::Asked)

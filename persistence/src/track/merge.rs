@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::{Envelope, Slot, Tracker};
 use crate::error::{AttributeConflict, Conflict, Error, Result};
-use crate::model::{Consistency, Content, Datum, EntityId, Object};
-use crate::value::{Key, Value};
+use crate::model::{Consistency, Datum, EntityId, Object};
+use crate::value::Key;
 
 /// How many conflicts a message spells out.
 const SPELLED_OUT: usize = 5;
@@ -249,18 +249,7 @@ impl Tracker {
             |(leaf, datum): (usize, &Datum)| earlier.get(leaf).filter(|_| datum.is_absent()).unwrap_or(datum).clone();
         self.touch(slot).theirs = Some(sides.as_ref().map(|sides| sides.theirs.iter().enumerate().map(fill).collect()));
         let map = self.map(slot);
-        let shown = |leaf: usize, datum: &Datum| match (datum, map.leaves[leaf].content) {
-            (Datum::Value(value), _) => value.clone(),
-            (Datum::Reference(reference), Content::Reference(id)) => {
-                let key = reference
-                    .key
-                    .clone()
-                    .or_else(|| self.key_of(reference, self.mapping.relation(id).parent).ok().flatten());
-                key.map_or(Value::Null, |key| if key.len() == 1 { key.part(0) } else { Value::Text(key.to_string()) })
-            }
-            (Datum::Elements(rows), _) => Value::Text(format!("{} elements", rows.len())),
-            _ => Value::Null,
-        };
+        let shown = |leaf: usize, datum: &Datum| self.shown(map.leaves[leaf].content, datum);
         let attribute = |sides: &Sides, leaf: usize| AttributeConflict {
             name: map.leaves[leaf].name.clone(),
             read: shown(leaf, &sides.base[leaf]),

@@ -4,6 +4,7 @@
 
 use std::marker::PhantomData;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use futures_util::future::BoxFuture;
 use indexmap::IndexMap;
@@ -15,11 +16,12 @@ use super::source::Entities;
 use super::{Operation, UnitOfWork};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{
-    Attribute, Content, Descriptor, Entity, EntityId, Handle, Is, Mapping, Object, OnDelete, PRIMARY, Path, Row,
+    Attribute, Content, Descriptor, Entity, EntityId, EntityMap, Handle, Is, Mapping, Member, Object, OnDelete,
+    PRIMARY, Path, Row, Table,
 };
 use crate::plan::Cell;
-use crate::query::{Comparable, Operand, Select};
-use crate::sql::{self, Statement};
+use crate::query::{Comparable, Lock, Node, Operand, Select};
+use crate::sql::{self, Statement, Via};
 use crate::track::{Collection, Removal, Slot};
 use crate::value::{Key, Value};
 
@@ -86,6 +88,17 @@ impl<'u, T: Entity> IntoFuture for Upsert<'u, T> {
     }
 }
 
+/// The assignments of an update of `class`, and the time for each `#[updated_at]` that they leave out.
+fn with_stamps(map: &EntityMap, table: &Table, class: &Descriptor, given: &[(Path, Node)]) -> Vec<(Path, Node)> {
+    let stamp = |(index, member): (usize, &Member)| {
+        let is_due = member.descriptor.updated_at && class.inherits(member.descriptor.subclass) && !given.is_empty();
+        let path = Some(Path::new(index)).filter(|path| is_due && given.iter().all(|(set, _)| set != path))?;
+        let Content::Column(column) = map.leaves[member.leaves.start].content else { return None };
+        Some((path, Node::Values(vec![table.columns[column].stamp_at(SystemTime::now())])))
+    };
+    given.iter().cloned().chain(map.attributes.iter().enumerate().filter_map(stamp)).collect()
+}
+
 /// Whether a plain DELETE does all that removing an entity means.
 fn stands_alone(mapping: &Mapping, entity: EntityId) -> bool {
     let map = &mapping.entities[entity];
@@ -139,6 +152,8 @@ impl UnitOfWork {
         if deletes && !stands_alone(&mapping, entity) {
             return self.remove_found(entity, select).await;
         }
+        let assignments =
+            &with_stamps(&mapping.entities[entity], &catalog.schema.tables[entity], select.entity, assignments);
         let count = if mapping.entities[entity].spread.is_some() {
             self.update_parts(entity, select, assignments).await
         } else {
@@ -204,11 +219,8 @@ impl UnitOfWork {
             .iter()
             .filter(|&&id| mapping.relation(id).has_inverse && leaves.contains(&mapping.relation(id).leaf))
         {
-            let owners = self
-                .tracker
-                .slots_of(mapping.relation(id).parent)
-                .filter(|&owner| self.tracker.is_complete(owner, Collection::Inverse(id)));
-            self.reload_members(Collection::Inverse(id), &owners.collect::<Vec<Slot>>()).await?;
+            self.refresh_members(Collection::Inverse(id), self.tracker.slots_of(mapping.relation(id).parent).collect())
+                .await?;
         }
         Ok(())
     }
@@ -261,7 +273,17 @@ impl UnitOfWork {
         }
         rows.sort_unstable_keys();
         let distinct: Vec<Key> = rows.keys().cloned().collect();
-        for write in sql::upserts(&catalog.dialect, table, key, rows.into_values().collect())? {
+        let mut matched = vec![true; distinct.len()];
+        if self.is_filtered(entity, &self.defaults) {
+            // The other rows are plain inserts, so a hidden row that has the key is a violation and is never overwritten.
+            let select = Select { lock: Some(Lock::EXCLUSIVE), ..Select::under(descriptor, &self.defaults) };
+            let visible =
+                self.fetch_matching(entity, &[], &select, (Via::Columns(&table.keys[key]), &distinct)).await?;
+            matched.fill(false);
+            visible.into_iter().for_each(|(position, _)| matched[position] = true);
+        }
+        let rows = rows.into_values().zip(matched).map(|(row, matched)| (row, matched.then_some(key)));
+        for write in sql::upserts(&catalog.dialect, table, rows.collect())? {
             let sent = self.session.execute(write.statement(catalog.dialect.engine, &[])).await;
             sent.map_err(|error| error.context(format!("Cannot upsert {}", map.name())))?;
         }

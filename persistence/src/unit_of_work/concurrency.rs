@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Operation, UnitOfWork};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Attribute, Consistency, Entity, EntityId, Handle, Is, PRIMARY};
-use crate::query::{Lock, Select, Wait};
+use crate::query::{Defaults, Lock, Select, Wait};
 use crate::sql::{Engine, Isolation, Via};
 use crate::track::{Resolution, Slot};
 use crate::value::Key;
@@ -26,14 +26,14 @@ impl UnitOfWork {
         Ok(self)
     }
 
-    /// Makes every write an error, in Envelope and on the servers.
+    /// Makes every write an error, in Envelope and on the servers, and sends the reads to a replica if there is one.
     pub fn set_read_only(&mut self, read_only: bool) -> Result<&mut Self> {
         self.check_no_transaction("read-only mode")?;
         self.session.read_only = read_only;
         Ok(self)
     }
 
-    fn check_no_transaction(&self, setting: &str) -> Result<()> {
+    pub(super) fn check_no_transaction(&self, setting: &str) -> Result<()> {
         match self.session.in_transaction() {
             true => Err(Error::invalid_operation(format!(
                 "A transaction is open, so {setting} cannot change. Set it first, or after the commit."
@@ -58,7 +58,7 @@ impl UnitOfWork {
     pub async fn lock<T: Entity>(&mut self, handle: Handle<T>, lock: Lock) -> Result<()> {
         let (slot, key) = self.stored_slot(handle)?;
         let (entity, mut operation) = (self.tracker.envelope(slot).entity(), Operation::start(self));
-        let result = operation.lock_row(entity, key, &[], lock).await;
+        let result = operation.lock_row(entity, key, &[], lock, Defaults::NONE).await;
         let skipped = if lock.wait == Wait::Skip { ", or is locked" } else { "" };
         let missing = |unit: &Self| {
             Error::new(
@@ -127,13 +127,15 @@ impl UnitOfWork {
     async fn run_refresh(&mut self, slot: Slot) -> Result<()> {
         let entity = self.tracker.envelope(slot).entity();
         let mut collections = self.tracker.collections_of(entity);
-        collections.retain(|&collection| self.tracker.is_complete(slot, collection));
+        collections.retain(|&collection| {
+            [false, true].iter().any(|&filtered| self.tracker.is_loaded(slot, collection, filtered))
+        });
         if !collections.is_empty() {
             self.session.share_snapshot();
         }
         self.reload(entity, &[slot]).await?;
         for collection in collections {
-            self.reload_members(collection, &[slot]).await?;
+            self.refresh_members(collection, vec![slot]).await?;
         }
         Ok(())
     }
@@ -157,17 +159,21 @@ impl UnitOfWork {
         key: Key,
         lazies: &[usize],
         lock: Lock,
+        defaults: &Defaults,
     ) -> Result<Option<Slot>> {
         self.before_lock(lock).await?;
         let mapping = Arc::clone(&self.tracker.mapping);
-        let (select, keys) = (Select { lock: Some(lock), ..Select::new(mapping.entities[entity].descriptor) }, [key]);
+        let (select, keys) =
+            (Select { lock: Some(lock), ..Select::under(mapping.entities[entity].descriptor, defaults) }, [key]);
         let found = self
             .fetch_matching(entity, lazies, &select, (Via::Columns(mapping.schema.tables[entity].primary_key()), &keys))
             .await?
             .pop();
         self.session.irreplaceable = true;
         let tracked = self.tracker.lookup(entity, 0, &keys[0], true).filter(|&slot| self.tracker.envelope(slot).stored);
-        if let Some(slot) = tracked.filter(|_| found.is_none() && lock.wait != Wait::Skip) {
+        if let Some(slot) =
+            tracked.filter(|_| found.is_none() && lock.wait != Wait::Skip && !self.is_filtered(entity, defaults))
+        {
             self.conflicts.extend(self.tracker.vanished(slot));
         }
         Ok(found.map(|(_, slot)| slot))

@@ -35,7 +35,7 @@ impl UnitOfWork {
             .map(|handle| self.tracker.mapped_slot(handle.raw, T::descriptor()))
             .collect::<Result<_>>()?;
         let (entity, tree, mut walk) =
-            (self.tracker.mapping.entity_of(T::descriptor())?, graph.into().tree, Walk::default());
+            (self.tracker.mapping.entity_of(T::descriptor())?, graph.into().tree, self.new_walk());
         let mut operation = Operation::start(self);
         let result =
             operation.walk(Visit { entity, slots: slots.clone(), tree: &tree, mode: Mode::Exact }, &mut walk).await;
@@ -106,7 +106,7 @@ impl Copier<'_> {
         node
     }
 
-    /// `None` for a reference whose target does not exist, which a merge then leaves alone.
+    /// `None` for a reference whose target does not exist or is hidden, which a merge then leaves alone.
     fn item(&mut self, member: &Member, holder: Holder<'_>, (tree, keys): (&Tree, Option<&Tree>)) -> Option<Item> {
         let (tracker, leaves) = (self.tracker, &holder.data[member.leaves.clone()]);
         Some(match (&member.role, leaves.first()) {
@@ -123,7 +123,8 @@ impl Copier<'_> {
             }
             (_, Some(Datum::Value(value))) => Item::Value(value.clone()),
             (role, Some(Datum::Reference(reference))) => {
-                let target = tracker.resolve(tracker.mapping.target(role)?, reference).ok()??;
+                let entity = tracker.mapping.target(role).filter(|&entity| !tracker.is_hidden(entity, reference))?;
+                let target = tracker.resolve(entity, reference).ok()??;
                 Item::Object(self.entity(
                     Some(target).filter(|&target| {
                         tracker.envelope(target).is_live() && tracker.inherits(target, member.target)

@@ -48,6 +48,7 @@ struct Arrow {
 impl UnitOfWork {
     /// The plan that a flush would run now. It makes the reads that planning needs, and writes nothing.
     pub async fn explain(&mut self) -> Result<Explanation> {
+        self.check_not_listening()?;
         self.check_outcome()?;
         let mut operation = Operation::start(self);
         let result = operation.prepare().await.and_then(|prepared| Explanation::of(&prepared));

@@ -9,7 +9,7 @@ use super::layout::Layout;
 use crate::driver::Catalog;
 use crate::error::Result;
 use crate::model::{EntityId, RawRef, Row};
-use crate::query::{Cursor, Select};
+use crate::query::{Cursor, Defaults, Select};
 use crate::sql::{self, Context, Matching, Statement, Via};
 use crate::track::{Arrival, Removal, Slot, Tracker};
 use crate::value::{ColumnType, Key, SqlType, Value};
@@ -28,6 +28,7 @@ pub(super) fn with_context<T>(
         schema: &catalog.schema,
         stored: &catalog.stored,
         bindings: &select.bindings,
+        defaults: &select.defaults,
         key_of: &key_of,
     })
 }
@@ -145,9 +146,23 @@ impl UnitOfWork {
         keys: &[Key],
         lazies: &[usize],
     ) -> Result<Vec<Option<Slot>>> {
+        self.fetch_visible(entity, via, keys, lazies, Defaults::NONE).await
+    }
+
+    /// The same for the rows that `defaults` let through.
+    pub(super) async fn fetch_visible(
+        &mut self,
+        entity: EntityId,
+        via: u16,
+        keys: &[Key],
+        lazies: &[usize],
+        defaults: &Defaults,
+    ) -> Result<Vec<Option<Slot>>> {
         let mapping = Arc::clone(&self.tracker.mapping);
-        let (select, columns) =
-            (Select::new(mapping.entities[entity].descriptor), &mapping.schema.tables[entity].keys[usize::from(via)]);
+        let (select, columns) = (
+            Select::under(mapping.entities[entity].descriptor, defaults),
+            &mapping.schema.tables[entity].keys[usize::from(via)],
+        );
         let mut slots = vec![None; keys.len()];
         for (position, slot) in self.fetch_matching(entity, lazies, &select, (Via::Columns(columns), keys)).await? {
             slots[position] = Some(slot);
@@ -161,17 +176,19 @@ impl UnitOfWork {
         let (slots, keys): (Vec<Slot>, Vec<Key>) =
             slots.iter().filter_map(|&slot| Some((slot, self.tracker.stored_key(slot, 0)?))).unzip();
         for (slot, found) in slots.into_iter().zip(self.fetch_by_key(entity, 0, &keys, lazies).await?) {
-            if found != Some(slot) {
-                let (removal, class) = (self.tracker.envelope(slot).removal, self.tracker.class(slot));
-                let found = found.filter(|&found| self.tracker.is_a(found, class));
-                self.conflicts.extend(self.tracker.vanished(slot));
-                // The key of a stub may be another spelling of a row's own.
-                found
-                    .into_iter()
-                    .filter(|_| removal != Removal::No)
-                    .for_each(|found| self.tracker.remove(found, removal));
-            }
+            self.settle_refetch(slot, found);
         }
         Ok(())
+    }
+
+    /// The database has answered the key of `slot` with `found`.
+    pub(super) fn settle_refetch(&mut self, slot: Slot, found: Option<Slot>) {
+        if found != Some(slot) {
+            let (removal, class) = (self.tracker.envelope(slot).removal, self.tracker.class(slot));
+            let found = found.filter(|&found| self.tracker.is_a(found, class));
+            self.conflicts.extend(self.tracker.vanished(slot));
+            // The key of a stub may be another spelling of a row's own.
+            found.into_iter().filter(|_| removal != Removal::No).for_each(|found| self.tracker.remove(found, removal));
+        }
     }
 }

@@ -11,7 +11,7 @@ use super::{Operation, UnitOfWork};
 use crate::error::Result;
 use crate::graph::Graph;
 use crate::model::{Descriptor, Entity, Handle, Is};
-use crate::query::Lock;
+use crate::query::{Defaults, Lock};
 use crate::track::Slot;
 use crate::value::{Argument, Key};
 
@@ -22,13 +22,22 @@ pub struct Find<'u, T> {
     key: Key,
     hint: Hint,
     lock: Option<Lock>,
+    defaults: Defaults,
     entity: PhantomData<fn() -> T>,
 }
 
 impl UnitOfWork {
-    /// The entity with this primary key: the tracked one if there is one, and otherwise the database's.
+    /// The entity with this primary key: the tracked one if there is one, and otherwise the database's. Under a
+    /// [default filter](Self::set_default_filter) the database decides for a tracked one too.
     pub fn find<T: Entity>(&mut self, key: impl Argument<T::Key>) -> Find<'_, T> {
-        Find { unit: self, key: Key::of(key), hint: Hint::default(), lock: None, entity: PhantomData }
+        Find {
+            defaults: self.defaults.clone(),
+            unit: self,
+            key: Key::of(key),
+            hint: Hint::default(),
+            lock: None,
+            entity: PhantomData,
+        }
     }
 
     async fn run_find(
@@ -37,6 +46,7 @@ impl UnitOfWork {
         key: Key,
         hint: &Hint,
         lock: Option<Lock>,
+        defaults: Defaults,
     ) -> Result<Option<Slot>> {
         let mapping = Arc::clone(&self.tracker.mapping);
         let entity = mapping.entity_of(descriptor)?;
@@ -45,22 +55,24 @@ impl UnitOfWork {
         let lazies = demand.columns(&mapping.entities[entity]);
         let found = match (tracked, lock) {
             (Some(slot), _)
-                if lock.is_none() || !self.tracker.envelope(slot).stored || !self.tracker.envelope(slot).is_live() =>
+                if lock.is_none() && !self.is_filtered(entity, &defaults)
+                    || !self.tracker.envelope(slot).stored
+                    || !self.tracker.envelope(slot).is_live() =>
             {
                 Some(slot)
             }
-            (_, Some(lock)) => self.lock_row(entity, key, &lazies, lock).await?,
+            (_, Some(lock)) => self.lock_row(entity, key, &lazies, lock, &defaults).await?,
             _ => {
                 if demand.goes_further(&mapping.entities[entity]) {
                     self.session.share_snapshot();
                 }
-                self.fetch_by_key(entity, 0, &[key], &lazies).await?.pop().flatten()
+                self.fetch_visible(entity, 0, &[key], &lazies, &defaults).await?.pop().flatten()
             }
         };
         let found = found.filter(|&slot| self.tracker.envelope(slot).is_live() && self.tracker.is_a(slot, descriptor));
         self.walk(
             Visit { entity, slots: Vec::from_iter(found), tree: &hint.tree, mode: hint.mode },
-            &mut Walk::default(),
+            &mut Walk { defaults, ..Walk::default() },
         )
         .await?;
         Ok(found)
@@ -86,6 +98,12 @@ impl<T: Entity> Find<'_, T> {
         self
     }
 
+    /// Does without the [default filters](UnitOfWork::set_default_filter) of this name, and so does its graph.
+    pub fn without_default_filter(mut self, name: &str) -> Self {
+        self.defaults.lift(name);
+        self
+    }
+
     /// Locks the row. A tracked entity is refreshed under the lock.
     pub fn lock(self, lock: Lock) -> Self {
         Self { lock: Some(lock), ..self }
@@ -99,7 +117,7 @@ impl<'u, T: Entity> IntoFuture for Find<'u, T> {
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
             let mut operation = Operation::start(self.unit);
-            let result = operation.run_find(T::descriptor(), self.key, &self.hint, self.lock).await;
+            let result = operation.run_find(T::descriptor(), self.key, &self.hint, self.lock, self.defaults).await;
             Ok(operation.finish(result).await?.map(|slot| self.unit.handle(slot)))
         })
     }

@@ -69,6 +69,7 @@ impl UnitOfWork {
             self.tracker.revert();
             prepared = Box::pin(self.prepare()).await?;
         }
+        let pending = (!self.session.database.listeners().is_empty()).then(|| self.tracker.pending());
         if !prepared.plan.batches.is_empty() {
             self.session.check_writable()?;
             self.session.begin().await?;
@@ -85,7 +86,11 @@ impl UnitOfWork {
             }
         }
         self.session.unshield().await?;
-        self.tracker.flushed(&prepared.set, &prepared.consequences)
+        self.tracker.flushed(&prepared.set, &prepared.consequences)?;
+        self.progress
+            .written
+            .extend(pending.map(|pending| self.tracker.report(pending)).filter(|changes| !changes.is_empty()));
+        Ok(())
     }
 
     /// Plans the flush. It reads what it has to, and writes nothing.
@@ -156,7 +161,8 @@ impl UnitOfWork {
             .map_err(|failure| self.explain_failure(failure, &prepared))
     }
 
-    async fn draw_consequences(&mut self, catalog: &Catalog, consequences: &mut Consequences) -> Result<()> {
+    pub(super) async fn draw_consequences(&mut self, catalog: &Catalog, consequences: &mut Consequences) -> Result<()> {
+        self.load_stubs().await?;
         loop {
             let needs = self.tracker.imply(&catalog.schema, consequences)?;
             if needs.is_empty() {
@@ -165,7 +171,7 @@ impl UnitOfWork {
             for need in needs {
                 match need {
                     Need::Stubs(entity, stubs) => self.refetch(entity, &stubs, &[]).await?,
-                    Need::Rows(entity, via, keys) => self.load_rows(entity, via, &keys, &[]).await?,
+                    Need::Rows(entity, via, keys) => self.load_rows(entity, via, &keys).await?,
                     Need::Members(collection, owners) => {
                         self.reload_members(collection, &owners).await?;
                     }

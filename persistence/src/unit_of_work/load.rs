@@ -6,15 +6,15 @@ use indexmap::IndexSet;
 
 use super::UnitOfWork;
 use super::layout::{Layout, misfit};
-use super::walk::{Mode, Visit, Walk};
+use super::walk::{Mode, Visit};
 use crate::error::Result;
 use crate::graph::Tree;
 use crate::model::{
     Content, Datum, ElementsId, EntityId, ForeignKeyId, Member, PRIMARY, Path, RawRef, Reader, Role, Row,
 };
-use crate::query::Select;
+use crate::query::{Defaults, Select};
 use crate::sql::Via;
-use crate::track::{Collection, Slot};
+use crate::track::{Collection, Reading, Slot};
 use crate::value::{ColumnType, Key};
 
 impl UnitOfWork {
@@ -27,13 +27,19 @@ impl UnitOfWork {
         let mut tree = Tree::default();
         tree.change(path, |branch| branch.bare = true);
         let visit = Visit { entity, slots: self.tracker.cohort(slot), tree: &tree, mode: Mode::Fetch };
-        self.walk(visit, &mut Walk::default()).await
+        self.walk(visit, &mut self.new_walk()).await
     }
 
     fn has_loaded(&self, slot: Slot, member: &Member) -> bool {
+        let filtered =
+            self.tracker.mapping.target(&member.role).filter(|&target| self.is_filtered(target, &self.defaults));
+        let is_judged = |target: EntityId| {
+            let leaf = self.tracker.leaf(slot, member.leaves.start);
+            leaf.reference().is_none_or(|reference| self.tracker.verdict(target, reference).is_some())
+        };
         match (Collection::of(&member.role), &member.role) {
-            (Some(collection), _) => self.tracker.is_complete(slot, collection),
-            (None, Role::Reference(_)) => self.tracker.related(slot, member).is_ok(),
+            (Some(collection), _) => self.tracker.is_loaded(slot, collection, filtered.is_some()),
+            (None, Role::Reference(_)) => self.tracker.related(slot, member).is_ok() && filtered.is_none_or(is_judged),
             _ => member.leaves.clone().all(|leaf| !self.tracker.leaf(slot, leaf).is_absent()),
         }
     }
@@ -49,14 +55,17 @@ impl UnitOfWork {
     ) -> Result<Vec<Slot>> {
         let reached: Vec<Slot> = match (Collection::of(&member.role), &member.role) {
             (Some(collection), _) => {
+                let target = collection.target(&self.tracker.mapping);
+                let is_filtered = self.is_filtered(target, &select.defaults);
+                let afresh = afresh || is_filtered && self.is_lifted(target, &select.defaults);
                 let lacking: Vec<Slot> = owners
                     .iter()
                     .copied()
-                    .filter(|&owner| afresh || !self.tracker.is_complete(owner, collection))
+                    .filter(|&owner| afresh || !self.tracker.is_loaded(owner, collection, is_filtered))
                     .collect();
                 let select =
                     Select { covers_table: select.covers_table && lacking.len() == owners.len(), ..select.clone() };
-                let arrived = self.load_members(collection, &lacking, lazies, &select).await?;
+                let arrived = self.load_members(collection, &lacking, lazies, &select, false).await?;
                 let members = owners.iter().flat_map(|&owner| self.tracker.reached(owner, member, collection));
                 match (arrived.filter(|_| lacking.len() == owners.len()), collection) {
                     (Some(arrived), _) => arrived,
@@ -68,7 +77,9 @@ impl UnitOfWork {
                 let references = owners
                     .iter()
                     .filter_map(|&owner| self.tracker.leaf(owner, member.leaves.start).reference().cloned());
-                Vec::from_iter(self.load_targets(foreign_key, references.collect(), lazies, afresh).await?)
+                Vec::from_iter(
+                    self.load_targets(foreign_key, references.collect(), lazies, afresh, &select.defaults).await?,
+                )
             }
             _ => Vec::new(),
         };
@@ -82,11 +93,20 @@ impl UnitOfWork {
         references: Vec<RawRef>,
         lazies: &[usize],
         afresh: bool,
+        defaults: &Defaults,
     ) -> Result<IndexSet<Slot>> {
         let target = self.tracker.mapping.schema.foreign_keys[foreign_key].target;
         let mut wanted: indexmap::IndexMap<u16, IndexSet<Key>> = indexmap::IndexMap::new();
+        let (is_filtered, is_lifted) = (self.is_filtered(target, defaults), self.is_lifted(target, defaults));
         for reference in &references {
+            let is_unjudged = match self.tracker.verdict(target, reference) {
+                None => is_filtered,
+                Some(false) => afresh || is_lifted,
+                Some(true) => is_filtered && afresh && reference.handle.is_none() && reference.stored,
+            };
             let name = match self.tracker.resolve(target, reference)? {
+                _ if is_unjudged => reference.key.clone().map(|key| (reference.via, key)),
+                _ if self.tracker.is_hidden(target, reference) => None,
                 Some(slot) => self
                     .tracker
                     .stored_key(slot, PRIMARY)
@@ -97,15 +117,26 @@ impl UnitOfWork {
             name.into_iter().for_each(|(via, key)| _ = wanted.entry(via).or_default().insert(key));
         }
         for (via, keys) in wanted {
-            self.load_rows(target, via, &Vec::from_iter(keys), lazies).await?;
+            let keys = Vec::from_iter(keys);
+            let found = self.fetch_visible(target, via, &keys, lazies, defaults).await?;
+            for (key, found) in keys.into_iter().zip(found) {
+                if found.is_none() && !is_filtered {
+                    self.tracker.note_answer(target, via, &key, None);
+                }
+                let is_telling = is_filtered && !(is_lifted && found.is_some());
+                self.tracker.note_verdict(target, via, key, is_telling.then_some(found.is_some()));
+            }
         }
-        let found = references.iter().filter_map(|reference| self.tracker.resolve(target, reference).ok().flatten());
+        let found = references
+            .iter()
+            .filter(|reference| !self.tracker.is_hidden(target, reference))
+            .filter_map(|reference| self.tracker.resolve(target, reference).ok().flatten());
         Ok(found.filter(|&slot| self.tracker.envelope(slot).is_live()).collect())
     }
 
     /// Loads the targets of references, and remembers which do not exist.
-    pub(super) async fn load_rows(&mut self, entity: EntityId, via: u16, keys: &[Key], lazies: &[usize]) -> Result<()> {
-        let found = self.fetch_by_key(entity, via, keys, lazies).await?;
+    pub(super) async fn load_rows(&mut self, entity: EntityId, via: u16, keys: &[Key]) -> Result<()> {
+        let found = self.fetch_by_key(entity, via, keys, &[]).await?;
         keys.iter()
             .zip(found)
             .filter(|(_, slot)| slot.is_none())
@@ -113,13 +144,19 @@ impl UnitOfWork {
         Ok(())
     }
 
+    /// Reads every member, whatever the default filters.
     pub(super) async fn reload_members(&mut self, collection: Collection, owners: &[Slot]) -> Result<()> {
-        let mapping = &self.tracker.mapping;
-        let target = match collection {
-            Collection::Inverse(foreign_key) => mapping.relation(foreign_key).child,
-            Collection::Linked(link, side) => mapping.links[link].entities[1 - side],
-        };
-        self.load_members(collection, owners, &[], &Select::new(mapping.entities[target].descriptor)).await.map(drop)
+        let target = collection.target(&self.tracker.mapping);
+        let select = Select::new(self.tracker.mapping.entities[target].descriptor);
+        self.load_members(collection, owners, &[], &select, self.is_filtered(target, &self.defaults)).await.map(drop)
+    }
+
+    /// Reads a collection again for those of `owners` that show it.
+    pub(super) async fn refresh_members(&mut self, collection: Collection, mut owners: Vec<Slot>) -> Result<()> {
+        let target = collection.target(&self.tracker.mapping);
+        let select = Select::under(self.tracker.mapping.entities[target].descriptor, &self.defaults);
+        owners.retain(|&owner| self.tracker.is_loaded(owner, collection, self.is_filtered(target, &self.defaults)));
+        self.load_members(collection, &owners, &[], &select, false).await.map(drop)
     }
 
     /// Returns the members of all `owners`, where that takes no further work.
@@ -129,6 +166,7 @@ impl UnitOfWork {
         owners: &[Slot],
         lazies: &[usize],
         select: &Select,
+        unseen: bool,
     ) -> Result<Option<Vec<Slot>>> {
         let mapping = Arc::clone(&self.tracker.mapping);
         let (via, key) = match collection {
@@ -143,7 +181,15 @@ impl UnitOfWork {
             .filter_map(|(at, &owner)| Some((at, self.tracker.stored_key(owner, key)?)))
             .unzip();
         let target = mapping.entity_of(select.entity)?;
-        let is_first = self.tracker.has_none(target) && select.filter.is_true() && select.order.is_empty();
+        let (narrowed, ordered) = (!select.filter.is_true(), !select.order.is_empty());
+        let reading = Reading {
+            narrowed,
+            ordered,
+            screened: self.is_filtered(target, &select.defaults),
+            lifted: self.is_lifted(target, &select.defaults),
+            unseen,
+        };
+        let is_first = self.tracker.has_none(target) && !(narrowed || ordered || reading.screened || unseen);
         let mut found = self.fetch_matching(target, lazies, select, (via, &keys)).await?;
         if let (Collection::Inverse(foreign_key), true) = (collection, is_first && keys.len() == owners.len())
             && self.tracker.fill_first(foreign_key, owners, keys, &mut found)
@@ -154,13 +200,7 @@ impl UnitOfWork {
         found.into_iter().for_each(|(position, member)| members[positions[position]].push(member));
         let mut strays = Vec::new();
         for (&owner, members) in owners.iter().zip(members) {
-            strays.extend(self.tracker.fill(
-                owner,
-                collection,
-                &members,
-                !select.filter.is_true(),
-                !select.order.is_empty(),
-            ));
+            strays.extend(self.tracker.fill(owner, collection, &members, reading));
         }
         // Someone else has moved or deleted these.
         self.refetch(target, &strays, &[]).await.map(|()| None)
@@ -236,7 +276,8 @@ impl UnitOfWork {
         for (index, leaf) in map.leaves.iter().enumerate() {
             let Content::Reference(foreign_key) = leaf.content else { continue };
             let references = rows.iter().filter_map(|(_, (_, row))| row[index].reference().cloned());
-            let targets = self.load_targets(foreign_key, references.collect(), &[], false).await?;
+            let targets =
+                self.load_targets(foreign_key, references.collect(), &[], false, &self.defaults.clone()).await?;
             self.tracker.enlist(&Vec::from_iter(targets));
             for (_, (_, row)) in &mut rows {
                 if let Datum::Reference(reference) = &mut row[index] {

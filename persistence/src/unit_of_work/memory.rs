@@ -46,6 +46,7 @@ impl UnitOfWork {
     ///
     /// It is refused while a transaction is open, since what that has flushed or locked cannot move.
     pub fn passivate(&mut self) -> Result<Passivated> {
+        self.check_not_listening()?;
         self.check_outcome()?;
         if self.session.irreplaceable || self.tracker.has_flushed() {
             return Err(Error::invalid_operation(

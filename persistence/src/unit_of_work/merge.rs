@@ -55,7 +55,7 @@ impl UnitOfWork {
         any_row: bool,
     ) -> Result<Slot> {
         let (entity, mut walk) =
-            (self.tracker.mapping.entity_of(descriptor)?, Walk { afresh: true, ..Walk::default() });
+            (self.tracker.mapping.entity_of(descriptor)?, Walk { afresh: true, ..self.new_walk() });
         let mut operation = Operation::start(self);
         let result = Box::pin(operation.load_for_merge(entity, node, tree, &mut walk)).await;
         let reachable = operation.finish(result).await?;
@@ -94,6 +94,9 @@ impl UnitOfWork {
         };
         if afresh {
             self.reload(entity, &tracked(self)).await?;
+        }
+        if self.is_filtered(entity, &self.defaults) {
+            return self.check_visible(entity, keys).await.map(|()| tracked(self));
         }
         let unknown: Vec<Key> =
             keys.iter().filter(|key| self.tracker.lookup(entity, 0, key, false).is_none()).cloned().collect();

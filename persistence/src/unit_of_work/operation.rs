@@ -10,15 +10,29 @@ use crate::error::{Error, Result};
 pub(super) struct Operation<'u> {
     unit: &'u mut UnitOfWork,
     finished: bool,
+    /// A listener has started it, inside another.
+    nested: bool,
 }
 
 impl<'u> Operation<'u> {
     pub(super) fn start(unit: &'u mut UnitOfWork) -> Self {
         unit.tracker.settle();
-        Self { unit, finished: false }
+        unit.tracker.note_tentative();
+        Self { nested: unit.session.listening, unit, finished: false }
     }
 
     pub(super) async fn finish<T>(mut self, result: Result<T>) -> Result<T> {
+        if !self.nested {
+            self.wind_up().await;
+        }
+        self.finished = true;
+        let conflicts = std::mem::take(&mut self.conflicts);
+        result.and_then(|value| if conflicts.is_empty() { Ok(value) } else { Err(Error::of_conflicts(conflicts)) })
+    }
+}
+
+impl UnitOfWork {
+    async fn wind_up(&mut self) {
         if !self.session.failed {
             // If this fails, so has the transaction.
             let _ = self.session.unshield().await;
@@ -27,13 +41,7 @@ impl<'u> Operation<'u> {
             self.abort().await;
         }
         self.session.release().await;
-        self.finished = true;
-        let conflicts = std::mem::take(&mut self.conflicts);
-        result.and_then(|value| if conflicts.is_empty() { Ok(value) } else { Err(Error::of_conflicts(conflicts)) })
     }
-}
-
-impl UnitOfWork {
     /// Rolls back the transaction, and makes all that it wrote pending again.
     pub(super) async fn abort(&mut self) {
         self.forget_transaction();
@@ -52,8 +60,12 @@ impl UnitOfWork {
 impl Drop for Operation<'_> {
     fn drop(&mut self) {
         if !self.finished {
+            if !self.nested {
+                self.stop_listening();
+            }
             self.forget_transaction();
             self.session.disconnect();
+            self.session.failed = self.nested;
             self.conflicts.clear();
         }
     }

@@ -56,12 +56,17 @@ impl Hint {
 impl UnitOfWork {
     /// Starts a query whose results this unit of work tracks.
     pub fn query<T: Entity>(&mut self) -> Query<T, Tracked<'_>> {
-        NamedQuery::new().on(Tracked(self))
+        self.under_defaults(NamedQuery::new())
     }
 
     /// Starts from a named query. It can be narrowed further before it is run.
     pub fn run<T: Entity>(&mut self, query: &NamedQuery<T>) -> Query<T, Tracked<'_>> {
-        query.clone().on(Tracked(self))
+        self.under_defaults(query.clone())
+    }
+
+    fn under_defaults<T: Entity>(&mut self, mut query: NamedQuery<T>) -> Query<T, Tracked<'_>> {
+        query.spec.select.defaults = self.defaults.clone();
+        query.on(Tracked(self))
     }
 }
 
@@ -199,6 +204,11 @@ impl<T: Entity> Query<T, Tracked<'_>> {
     /// Locks the rows of the results, and refreshes their entities under the lock. What a graph adds is not locked.
     pub fn lock(self, lock: Lock) -> Self {
         self.with(|select| select.lock = Some(lock))
+    }
+
+    /// Does without the [default filters](UnitOfWork::set_default_filter) of this name, and so does its graph.
+    pub fn without_default_filter(self, name: &str) -> Self {
+        self.with(|select| _ = select.defaults.lift(name))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::layout::Layout;
-use super::walk::{Mode, Visit, Walk};
+use super::walk::{Mode, Visit};
 use super::{Operation, UnitOfWork};
 use crate::driver::Done;
 use crate::error::Result;
@@ -66,7 +66,7 @@ impl UnitOfWork {
         let slots = self.tracker.arrive(entity, arrivals, &mut self.conflicts)?;
         let slots: Vec<Slot> = slots.into_iter().filter(|&slot| self.tracker.envelope(slot).is_live()).collect();
         self.tracker.enlist(&slots);
-        self.walk(Visit { entity, slots: slots.clone(), tree: Tree::empty(), mode: Mode::Load }, &mut Walk::default())
+        self.walk(Visit { entity, slots: slots.clone(), tree: Tree::empty(), mode: Mode::Load }, &mut self.new_walk())
             .await?;
         Ok(slots)
     }

@@ -23,6 +23,8 @@ pub(super) struct Session {
     pub(super) irreplaceable: bool,
     /// A savepoint keeps the running step's failure from ending the transaction.
     pub(super) shielded: bool,
+    /// A listener is running. What it does belongs to the step that called it.
+    pub(super) listening: bool,
     snapshot: Snapshot,
 }
 
@@ -37,14 +39,15 @@ enum Snapshot {
 impl Session {
     pub(super) fn new(database: Database) -> Self {
         Self {
+            read_only: database.reads_after.is_some(),
             database,
             connection: None,
             catalog: None,
             statements: 0,
             failed: false,
             isolation: None,
-            read_only: false,
             irreplaceable: false,
+            listening: false,
             shielded: false,
             snapshot: Snapshot::None,
         }
@@ -53,6 +56,7 @@ impl Session {
     pub(super) async fn connection(&mut self) -> Result<&mut Connection> {
         let connection = match self.connection.take() {
             Some(connection) => connection,
+            None if self.read_only => self.database.acquire_for_reads().await?,
             None => self.database.acquire().await?,
         };
         Ok(self.connection.insert(connection))
@@ -102,7 +106,7 @@ impl Session {
 
     /// Starts a step whose failure must not cost an irreplaceable transaction.
     pub(super) async fn shield(&mut self) -> Result<()> {
-        if self.irreplaceable && !self.shielded {
+        if self.irreplaceable && !self.shielded && !self.listening {
             self.control("SAVEPOINT envelope_step").await?;
             self.shielded = true;
         }
@@ -110,7 +114,11 @@ impl Session {
     }
 
     pub(super) async fn unshield(&mut self) -> Result<()> {
-        if std::mem::take(&mut self.shielded) { self.control("RELEASE SAVEPOINT envelope_step").await } else { Ok(()) }
+        if !self.listening && std::mem::take(&mut self.shielded) {
+            self.control("RELEASE SAVEPOINT envelope_step").await
+        } else {
+            Ok(())
+        }
     }
 
     /// Takes back the running step. Returns whether the transaction goes on.
@@ -185,11 +193,15 @@ impl Session {
         }
     }
 
-    /// If even the rollback fails, the connection is closed, which has the same effect.
     pub(super) async fn roll_back(&mut self) {
-        if let Some(mut connection) = self.disconnect().filter(Connection::in_transaction) {
-            let _ = connection.end("ROLLBACK").await;
+        if let Some(connection) = self.disconnect().filter(Connection::in_transaction) {
+            connection.roll_back().await;
         }
+    }
+
+    /// Goes on in the application's transaction.
+    pub(super) fn join(&mut self, connection: Connection) {
+        self.connection = Some(connection);
     }
 
     pub(super) fn disconnect(&mut self) -> Option<Connection> {

@@ -248,7 +248,13 @@ impl UnitOfWork {
         self.tracker.enlist(&items);
         if demand.goes_further(map) {
             let covers_table = size.is_none() && select.is_unrestricted();
-            let mut walk = Walk { afresh: true, covers_table, bindings: select.bindings.clone(), ..Walk::default() };
+            let mut walk = Walk {
+                afresh: true,
+                covers_table,
+                bindings: select.bindings.clone(),
+                defaults: select.defaults.clone(),
+                ..Walk::default()
+            };
             self.walk(Visit { entity, slots: items.clone(), tree: &hint.tree, mode: hint.mode }, &mut walk).await?;
         }
         Ok(Page { items, next })

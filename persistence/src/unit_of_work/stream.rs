@@ -34,6 +34,10 @@ impl<R: Send + 'static> Sink for Relay<R> {
         Ok(())
     }
 
+    fn is_stream(&self) -> bool {
+        true
+    }
+
     fn pause(&mut self) -> Option<BoxFuture<'_, Result<()>>> {
         let abandoned = |_| Error::new(ErrorKind::Connection, "The stream was dropped.");
         (self.batch.len() >= BATCH).then(|| {

@@ -14,7 +14,7 @@ use crate::graph::{Branch, Tree};
 use crate::model::{
     Content, Datum, Descriptor, EntityId, EntityMap, ForeignKeyId, Leaf, Mapping, Member, PRIMARY, Role,
 };
-use crate::query::{Bindings, Condition, Select};
+use crate::query::{Bindings, Condition, Defaults, Select};
 use crate::sql::Engine;
 use crate::track::{Collection, Slot};
 use crate::value::Key;
@@ -44,6 +44,7 @@ pub(super) struct Walk {
     /// Read what the graph names even where it is loaded.
     pub(super) afresh: bool,
     pub(super) bindings: Bindings,
+    pub(super) defaults: Defaults,
     /// The first visit is to every row of its table.
     pub(super) covers_table: bool,
     /// In `Exact` mode: the entities that each subgraph was applied to, and the members that each branch showed.
@@ -239,7 +240,8 @@ impl UnitOfWork {
         covers_table: bool,
         walk: &mut Walk,
     ) -> Result<Vec<Slot>> {
-        let (member, mut select) = (hop.member, Select::new(self.tracker.mapping.entities[target].descriptor));
+        let (member, mut select) =
+            (hop.member, Select::under(self.tracker.mapping.entities[target].descriptor, &walk.defaults));
         select.covers_table = covers_table;
         match (hop.elements, &member.role, hop.branch) {
             (Some(leaf), &Role::Reference(foreign_key), _) => {
@@ -248,9 +250,15 @@ impl UnitOfWork {
                 });
                 let references =
                     rows.flatten().filter_map(|row| row[member.leaves.start].reference().cloned()).collect();
-                return Ok(self.load_targets(foreign_key, references, lazies, false).await?.into_iter().collect());
+                return Ok(self
+                    .load_targets(foreign_key, references, lazies, false, &walk.defaults)
+                    .await?
+                    .into_iter()
+                    .collect());
             }
-            (_, &Role::Reference(foreign_key), None) if hop.mode == Mode::Load => {
+            (_, &Role::Reference(foreign_key), None)
+                if hop.mode == Mode::Load && !self.is_filtered(target, &walk.defaults) =>
+            {
                 self.load_ancestry(owners, foreign_key, lazies).await?
             }
             (_, _, Some(branch)) => {

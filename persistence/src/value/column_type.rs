@@ -150,7 +150,6 @@ macro_rules! column_type {
         }
     };
 }
-#[cfg(any(feature = "chrono", feature = "time", feature = "jiff"))]
 pub(super) use column_type;
 
 column_type!(bool, Bool, |this| Value::Bool(*this), |value| value.to_bool());

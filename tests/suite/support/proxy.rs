@@ -1,4 +1,4 @@
-//! A loopback proxy to the test server that cuts a connection when a given text passes.
+//! A loopback proxy to the test server that cuts connections when told to.
 
 use std::sync::{Arc, Mutex};
 
@@ -7,15 +7,18 @@ use tokio::net::{TcpListener, TcpStream};
 
 use super::TestDb;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Cut {
     /// The server never sees the statement.
     Request,
     /// The server runs it, and its answer is lost.
     Answer,
+    /// The server never sees it, and the connection stays open.
+    Silence,
 }
 
-type Trap = Arc<Mutex<Option<(&'static str, Cut)>>>;
+/// A text, how many requests with it may still pass, and what happens to the next.
+type Trap = Arc<Mutex<Option<(&'static str, usize, Cut)>>>;
 
 pub struct Proxy {
     pub url: String,
@@ -42,7 +45,17 @@ impl Proxy {
 
     /// Cuts the next connection that sends `text`, once.
     pub fn cut(&self, text: &'static str, cut: Cut) {
-        *self.trap.lock().unwrap() = Some((text, cut));
+        *self.trap.lock().unwrap() = Some((text, 0, cut));
+    }
+
+    /// Lets `count` requests pass, and cuts the next.
+    pub fn cut_after(&self, count: usize, cut: Cut) {
+        *self.trap.lock().unwrap() = Some(("", count, cut));
+    }
+
+    /// Returns whether the cut was still to come.
+    pub fn disarm(&self) -> bool {
+        self.trap.lock().unwrap().take().is_some()
     }
 }
 
@@ -54,11 +67,16 @@ async fn relay(mut client: TcpStream, mut server: TcpStream, trap: Trap) -> std:
         tokio::select! {
             read = client.read(&mut request) => {
                 let bytes = &request[..read?];
-                sprung = trap.lock().unwrap().take_if(|(text, _)| String::from_utf8_lossy(bytes).contains(*text)).map(|(_, cut)| cut);
+                let springs = |(text, left, _): &mut (&str, usize, Cut)| {
+                    String::from_utf8_lossy(bytes).contains(*text) && left.checked_sub(1).map(|fewer| *left = fewer).is_none()
+                };
+                sprung = sprung.or_else(|| trap.lock().unwrap().take_if(|trap| !bytes.is_empty() && springs(trap)).map(|(.., cut)| cut));
                 if bytes.is_empty() || sprung == Some(Cut::Request) {
                     return Ok(());
                 }
-                server.write_all(bytes).await?;
+                if sprung != Some(Cut::Silence) {
+                    server.write_all(bytes).await?;
+                }
             }
             read = server.read(&mut answer) => {
                 let bytes = &answer[..read?];

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::{Builder, Names};
 use crate::model::{
     AttributeDescriptor, Collection, Column, Content, Descriptor, ElementsMap, ForeignKey, ForeignKeyId, Leaf, Member,
-    OnDelete, PRIMARY, Relation, Role, Shape, TableId,
+    OnDelete, PRIMARY, Relation, Role, Shape, Stamp, TableId,
 };
 use crate::value::SqlType;
 
@@ -88,6 +88,7 @@ impl Scope {
             read_only: attribute.read_only || attribute.computed.is_some(),
             blank: attribute.blank.map(|blank| blank()),
             park: attribute.park,
+            stamp: attribute.created_at.then_some(Stamp::Created).or(attribute.updated_at.then_some(Stamp::Updated)),
             ..Column::new(name, ty)
         })
     }

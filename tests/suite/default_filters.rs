@@ -1,0 +1,224 @@
+use crate::support::*;
+
+on_every_engine!(
+    look_ups_and_queries_are_filtered,
+    joins_and_subqueries_are_filtered,
+    graphs_and_lazy_loads_are_filtered,
+    a_hidden_target_is_empty_until_the_filter_is_lifted,
+    a_merge_reaches_no_hidden_row,
+    bulk_writes_reach_no_hidden_row,
+    cascades_take_hidden_rows_without_showing_them,
+    a_filter_on_a_subclass_spares_the_other_classes,
+);
+
+#[entity(mapped_superclass)]
+#[derive(Debug, Default)]
+struct Owned {
+    tenant: i32,
+}
+
+#[entity]
+#[derive(Debug, Default)]
+struct Folder {
+    #[extends]
+    owned: Owned,
+    #[id]
+    id: i64,
+    #[column(unique)]
+    name: String,
+    #[one_to_many(mapped_by = folder, cascade, order_by = title)]
+    notes: Many<Note>,
+}
+
+#[entity]
+#[derive(Debug, Default)]
+struct Note {
+    #[extends]
+    owned: Owned,
+    #[id]
+    id: i64,
+    title: String,
+    deleted: bool,
+    #[many_to_one]
+    folder: Option<Ref<Folder>>,
+    #[many_to_many(table = "citation", column = "note_id", target_column = "cited_id")]
+    cites: Many<Note>,
+}
+
+/// Tenant 1 sees the folder 1 and the notes 1, 2 and 4. The note 4 lies in the other tenant's folder.
+async fn filtered(t: &TestDb) -> UnitOfWork {
+    let rows = "INSERT INTO folder (id, tenant, name) VALUES (1, 1, 'ours'), (2, 2, 'theirs');
+        INSERT INTO note (id, tenant, title, deleted, folder_id) VALUES
+            (1, 1, 'b', FALSE, 1), (2, 1, 'a', FALSE, 1), (3, 1, 'gone', TRUE, 1), (4, 1, 'stray', FALSE, 2), (5, 2, 'secret', FALSE, 2);
+        INSERT INTO citation (note_id, cited_id) VALUES (1, 2), (1, 3), (1, 5)";
+    let mut uow = t.create_with(model![Folder, Note], rows).await.unit_of_work();
+    uow.set_default_filter("tenant", Owned::TENANT.eq(1))
+        .unwrap()
+        .set_default_filter("live", Note::DELETED.eq(false))
+        .unwrap();
+    uow
+}
+
+fn ids(uow: &UnitOfWork, notes: Vec<Handle<Note>>) -> Vec<i64> {
+    notes.into_iter().map(|note| uow[note].id).collect()
+}
+
+async fn look_ups_and_queries_are_filtered(t: TestDb) {
+    let mut uow = filtered(&t).await;
+    let notes = uow.query::<Note>().order_by(Note::ID.asc()).all().await.unwrap();
+    assert_eq!(ids(&uow, notes.clone()), [1, 2, 4]);
+    assert_eq!(uow.query::<Note>().filter(Note::ID.eq(5).or(Note::ID.eq(3))).count().await.unwrap(), 0);
+    assert_eq!(uow.query::<Folder>().select(Folder::NAME).all().await.unwrap(), ["ours"]);
+    assert_eq!(uow.query::<Note>().without_default_filter("live").count().await.unwrap(), 4);
+
+    assert!(uow.find::<Note>(5).without_default_filter("tenant").await.unwrap().is_some());
+    assert!(uow.find::<Note>(5).await.unwrap().is_none(), "being tracked lifts nothing");
+    assert!(uow.find::<Note>(5).lock(Lock::EXCLUSIVE).await.unwrap().is_none());
+    uow[notes[0]].deleted = true;
+    uow.commit().await.unwrap();
+    assert!(uow.find::<Note>(1).await.unwrap().is_none());
+    assert_eq!(uow.lift_default_filter("live").find::<Note>(1).await.unwrap(), Some(notes[0]));
+    assert_fails(
+        uow.set_default_filter("other", library::Tag::NAME.eq("")).map(drop),
+        ErrorKind::InvalidModel,
+        &["Tag"],
+    );
+}
+
+async fn joins_and_subqueries_are_filtered(t: TestDb) {
+    let mut uow = filtered(&t).await;
+    assert_eq!(uow.query::<Note>().filter(Note::FOLDER.then(Folder::NAME).eq("theirs")).count().await.unwrap(), 0);
+    assert_eq!(uow.query::<Note>().filter(Note::FOLDER.then(Folder::NAME).eq("ours")).count().await.unwrap(), 2);
+    assert_eq!(uow.query::<Folder>().filter(Folder::NOTES.any(Note::TITLE.eq("gone"))).count().await.unwrap(), 0);
+    assert_eq!(uow.query::<Note>().filter(Note::CITES.any(Note::TITLE.eq("secret"))).count().await.unwrap(), 0);
+
+    uow.set_default_filter("live", Note::FOLDER.then(Folder::NAME).eq("theirs")).unwrap();
+    assert_eq!(uow.query::<Note>().select(Note::ID).all().await.unwrap(), [4]);
+    assert_eq!(uow.query::<Note>().filter(Note::FOLDER.then(Folder::ID).is_null()).count().await.unwrap(), 1);
+    assert_eq!(uow.query::<Note>().set(Note::TITLE, "found").update_all().await.unwrap(), 1);
+}
+
+async fn graphs_and_lazy_loads_are_filtered(t: TestDb) {
+    let mut uow = filtered(&t).await;
+    let folder = uow.query::<Folder>().load_graph(graph!(Folder { notes })).one().await.unwrap();
+    let notes = uow.related(folder, Folder::NOTES).unwrap();
+    assert_eq!(ids(&uow, notes.clone()), [2, 1]);
+    let before = uow.statements();
+    for &note in &notes {
+        uow.load(folder, Folder::NOTES).await.unwrap();
+        let cited = uow.load(note, Note::CITES).await.unwrap();
+        assert_eq!(cited.len(), usize::from(uow[note].id == 1));
+    }
+    assert_eq!(uow.statements() - before, 1);
+    uow.add(new!(Note { id: 6, title: "c", folder: folder }));
+    assert_eq!(ids(&uow, uow.related(folder, Folder::NOTES).unwrap()), [2, 1, 6]);
+    t.execute("UPDATE note SET deleted = TRUE WHERE id = 2").await;
+    uow.refresh(folder).await.unwrap();
+    assert_eq!(ids(&uow, uow.related(folder, Folder::NOTES).unwrap()), [1, 6]);
+
+    uow.find::<Folder>(1).without_default_filter("live").load_graph(graph!(Folder { notes })).await.unwrap();
+    assert_eq!(uow.related(folder, Folder::NOTES).unwrap().len(), 4);
+    assert_eq!(uow.load(folder, Folder::NOTES).await.unwrap().len(), 2);
+    assert_fails(uow.lift_default_filter("live").related(folder, Folder::NOTES), ErrorKind::NotLoaded, &[]);
+    assert_eq!(uow.load(folder, Folder::NOTES).await.unwrap().len(), 4);
+}
+
+async fn a_hidden_target_is_empty_until_the_filter_is_lifted(t: TestDb) {
+    let mut uow = filtered(&t).await;
+    let theirs = uow.find::<Folder>(2).without_default_filter("tenant").await.unwrap();
+    let stray = found::<Note>(&mut uow, 4).await;
+    assert_eq!(uow.load(stray, Note::FOLDER).await.unwrap(), None);
+    assert_eq!(uow.copy(stray, graph!(Note { folder { name } })).await.unwrap().to_json(), r#"{"id":4}"#);
+    uow.set_default_filter("named", Folder::NAME.ne("")).unwrap();
+    uow.find::<Note>(4).without_default_filter("tenant").load_graph(graph!(Note { folder })).await.unwrap();
+    assert_eq!(uow.related(stray, Note::FOLDER).unwrap(), theirs);
+    assert_eq!(uow.load(stray, Note::FOLDER).await.unwrap(), None);
+    uow[stray].title.push('!');
+    uow.commit().await.unwrap();
+    assert_eq!(t.rows("SELECT folder_id FROM note WHERE id = 4").await, ["2"]);
+    assert_eq!(uow.lift_default_filter("tenant").load(stray, Note::FOLDER).await.unwrap(), theirs);
+}
+
+async fn a_merge_reaches_no_hidden_row(t: TestDb) {
+    let mut uow = filtered(&t).await;
+    let note = |json| Detached::<Note>::from_json(json).unwrap();
+    let graph = graph!(Note { title, folder, cites });
+    for _ in ["untracked", "tracked"] {
+        assert_fails(
+            uow.merge(note(r#"{"id": 1, "folder": {"id": 2}}"#), &graph).await,
+            ErrorKind::NotFound,
+            &["Folder 2"],
+        );
+        assert_fails(
+            uow.merge(note(r#"{"id": 2, "cites": [{"id": 5}]}"#), &graph).await,
+            ErrorKind::NotFound,
+            &["Note 5"],
+        );
+        let taken =
+            async { uow.merge_any_row(note(r#"{"id": 5, "title": "mine"}"#), &graph).await.and(uow.commit().await) };
+        assert!(matches!(taken.await.unwrap_err().kind(), ErrorKind::UniqueViolation | ErrorKind::NotFound));
+        uow.rollback().await.unwrap();
+        uow.query::<Note>().without_default_filter("tenant").load_graph(graph!(Note { folder })).all().await.unwrap();
+    }
+    uow.merge(note(r#"{"id": 1, "cites": []}"#), &graph).await.unwrap();
+    uow.commit().await.unwrap();
+    assert_eq!(t.rows("SELECT cited_id FROM citation ORDER BY 1").await, ["3", "5"]);
+    assert_eq!(t.rows("SELECT title FROM note WHERE id = 5").await, ["secret"]);
+}
+
+async fn bulk_writes_reach_no_hidden_row(t: TestDb) {
+    let mut uow = filtered(&t).await;
+    assert_eq!(uow.query::<Note>().set(Note::TITLE, "set").update_all().await.unwrap(), 3);
+    let folder =
+        |id: i64, name: &str| Folder { owned: Owned { tenant: 1 }, id, name: name.into(), notes: Many::default() };
+    assert_fails(uow.upsert([folder(2, "taken")]).await, ErrorKind::UniqueViolation, &[]);
+    uow.upsert([folder(1, "renamed"), folder(3, "new")]).await.unwrap();
+    uow.remove_by_key::<Note>(5);
+    uow.remove_by_key::<Note>(2);
+    assert_eq!(uow.query::<Note>().filter(Note::ID.gt(2)).delete_all().await.unwrap(), 1);
+    uow.commit().await.unwrap();
+    assert_eq!(t.rows("SELECT id, title FROM note ORDER BY id").await, ["1|set", "3|gone", "5|secret"]);
+    assert_eq!(t.rows("SELECT name FROM folder ORDER BY id").await, ["renamed", "theirs", "new"]);
+    assert_eq!(t.count("citation").await, 2);
+}
+
+async fn cascades_take_hidden_rows_without_showing_them(t: TestDb) {
+    let mut uow = filtered(&t).await;
+    let folder = found::<Folder>(&mut uow, 1).await;
+    for _ in ["not loaded", "loaded"] {
+        uow.remove(folder);
+        uow.flush().await.unwrap();
+        uow.rollback().await.unwrap();
+        assert!(uow.related(folder, Folder::NOTES).ok().is_none_or(|notes| notes.len() == 2));
+        assert_eq!(uow.load(folder, Folder::NOTES).await.unwrap().len(), 2);
+    }
+    uow.remove(folder);
+    assert_eq!(commit(&mut uow).await[2], 4);
+}
+
+#[entity(inheritance = joined)]
+#[derive(Default)]
+struct Post {
+    #[id]
+    id: i64,
+}
+
+#[entity]
+#[derive(Default)]
+struct Advert {
+    #[extends]
+    post: Post,
+    paid: bool,
+}
+
+async fn a_filter_on_a_subclass_spares_the_other_classes(t: TestDb) {
+    let mut uow = t.create_with(model![Post, Advert], "").await.unit_of_work();
+    uow.add(Post { id: 1 });
+    [(2, true), (3, false)].into_iter().for_each(|(id, paid)| _ = uow.add(Advert { post: Post { id }, paid }));
+    uow.commit().await.unwrap();
+    uow.set_default_filter("paid", Advert::PAID.eq(true)).unwrap();
+    assert_eq!(uow.query::<Post>().order_by(Post::ID.asc()).select(Post::ID).all().await.unwrap(), [1, 2]);
+    assert_eq!(uow.query::<Post>().delete_all().await.unwrap(), 2);
+    uow.commit().await.unwrap();
+    assert_eq!(t.rows("SELECT id FROM post").await, ["3"]);
+}
