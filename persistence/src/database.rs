@@ -20,6 +20,18 @@ use crate::sql::Engine;
 use crate::unit_of_work::{Listener, UnitOfWork};
 
 /// A database and its entities. Clones are cheap, and share the pool.
+///
+/// ```
+/// # use envelope_orm::prelude::*;
+/// # #[entity] #[derive(Default)] struct Author { #[id] id: i64, name: String, biography: Lazy<String> }
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> envelope_orm::Result<()> {
+/// let db = Database::connect("sqlite::memory:", model![Author]).await?;
+/// db.create_schema().await?;
+/// assert_eq!(db.query::<Author>().count().await?, 0);
+/// db.close().await;
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 pub struct Database {
     shared: Arc<Shared>,

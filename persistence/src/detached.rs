@@ -30,6 +30,23 @@ const MOST_BYTES: usize = 32 << 20;
 ///
 /// With serde it is an object keyed by field name, in any self-describing format. An absent attribute is left alone by
 /// a merge, and `null` clears one. Input is refused beyond 64 levels or 1,000,000 values.
+///
+/// ```
+/// # use envelope_orm::prelude::*;
+/// # #[entity] #[derive(Default)] struct Author { #[id] id: i64, name: String, biography: Lazy<String> }
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> envelope_orm::Result<()> {
+/// # let db = Database::connect("sqlite::memory:", model![Author]).await?;
+/// # db.create_schema().await?;
+/// # db.transact(async |uow| Ok(uow.add(Author { id: 1, name: "Austen".into(), ..Default::default() }))).await?;
+/// let mut uow = db.unit_of_work();
+/// let patch = Detached::<Author>::from_json(r#"{"id": 1, "name": "Jane Austen", "biography": "Not allowed"}"#)?;
+/// let author = uow.merge(patch, graph!(Author { name })).await?;
+///
+/// let copy = uow.copy(author, graph!(Author { name, biography })).await?;
+/// assert_eq!(copy.to_json(), r#"{"id":1,"name":"Jane Austen","biography":""}"#);
+/// # Ok(()) }
+/// ```
 pub struct Detached<T> {
     pub(crate) node: Arc<Node>,
     entity: PhantomData<fn() -> T>,

@@ -70,6 +70,23 @@ pub enum ErrorKind {
 }
 
 /// An error, with a message that says what happened, to which row, and what to do.
+///
+/// ```
+/// # use envelope_orm::prelude::*;
+/// # #[entity] #[derive(Default)] struct Author { #[id] id: i64, name: String, biography: Lazy<String> }
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> envelope_orm::Result<()> {
+/// # let db = Database::connect("sqlite::memory:", model![Author]).await?;
+/// # db.create_schema().await?;
+/// # db.transact(async |uow| Ok(uow.add(Author { id: 1, name: "Austen".into(), ..Default::default() }))).await?;
+/// let mut uow = db.unit_of_work();
+/// let twin = uow.add(Author { id: 1, ..Default::default() });
+/// assert_eq!(uow.commit().await.unwrap_err().kind(), ErrorKind::UniqueViolation);
+///
+/// uow[twin].id = 2; // the insert is still pending
+/// uow.commit().await?;
+/// # Ok(()) }
+/// ```
 pub struct Error(Box<Details>);
 
 struct Details {

@@ -29,10 +29,26 @@
 //! # Ok(())
 //! # }
 //! ```
-#![warn(missing_docs)]
+//!
+//! | To | Start at |
+//! |---|---|
+//! | Map structs | [`#[entity]`](macro@entity), [`Ref`], [`Many`], [`Lazy`], [`ColumnType`](trait@ColumnType) |
+//! | Connect | [`Database`], [`DatabaseBuilder`] |
+//! | Read and write | [`UnitOfWork`], [`Query`], [`Filter`] |
+//! | Serve requests | [`Graph`], [`Detached`], [`Passivated`], [`Listener`] |
+//! | Check and migrate tables | [`schema`] |
+//!
+//! # What stays stable
+//!
+//! Whatever is documented here keeps working in later releases. An application implements only
+//! [`ColumnType`](trait@ColumnType), [`Scalar`], [`Numeric`], [`Text`] and [`Listener`]. The other traits are for bounds, and may gain
+//! items. Messages and the text of the SQL may change.
 
-#[cfg(not(any(feature = "sqlite", feature = "postgres", feature = "mysql")))]
-compile_error!("envelope-orm needs an engine: turn on the feature `sqlite`, `postgres` or `mysql`");
+#![warn(missing_docs)]
+#![cfg_attr(
+    not(any(feature = "sqlite", feature = "postgres", feature = "mysql")),
+    expect(unused, reason = "a crate that only declares entities needs no engine")
+)]
 
 // Each module uses only those before it.
 mod error;
@@ -68,7 +84,27 @@ pub mod __private;
 
 /// The attribute that an implementation of [`Listener`] needs.
 pub use async_trait::async_trait;
-pub use envelope_orm_derive::{ColumnType, embeddable, entity, graph};
+///
+/// ```
+/// use envelope_orm::prelude::*;
+///
+/// #[entity(table = "orders", unique(customer, number))]
+/// struct Order {
+///     #[id(generated)]
+///     id: i64,
+///     #[column(length = 80)]
+///     customer: String,
+///     number: i32,
+///     #[version]
+///     version: i32,
+///     #[many_to_one(on_delete = set_null)]
+///     replaces: Option<Ref<Order>>,
+/// }
+///
+/// let large: Filter<Order> = Order::NUMBER.gt(100);
+/// ```
+pub use envelope_orm_derive::entity;
+pub use envelope_orm_derive::{ColumnType, embeddable, graph};
 /// The version of sea-query whose expressions [`Filter::raw`] and [`Expr::raw`] take.
 pub use sea_query;
 /// The version of sqlx whose pools [`Database::from_pool`] adopts.
@@ -99,6 +135,7 @@ pub use value::{Argument, ColumnType, KeyType, Scalar, SqlType, Value, ValueRef}
 
 /// What most programs need: `use envelope_orm::prelude::*;`.
 pub mod prelude {
+    #[doc(no_inline)]
     pub use crate::{
         ColumnType, CommitReport, Database, Detached, Entity, ErrorKind, Filter, Graph, Handle, Lazy, Lock, Many,
         Model, One, Passivated, Ref, UnitOfWork, embeddable, entity, graph, match_class, model,

@@ -6,6 +6,7 @@
 mod association;
 mod attribute;
 mod build;
+mod change;
 mod class;
 mod descriptor;
 mod elements;
@@ -25,6 +26,7 @@ pub use association::{Association, Loadable, Many, One};
 pub use attribute::Attribute;
 pub(crate) use attribute::Path;
 pub(crate) use build::Adopted;
+pub(crate) use change::{Cell, Change, Kind};
 pub use class::{Below, Extensible, Heritage, Is, Related, Strategy, Subclass};
 pub use descriptor::{
     AttributeDescriptor, Collection, Consistency, Descriptor, Embeddable, EmbeddableDescriptor, Entity, Object,

@@ -3,7 +3,6 @@
 //! The planner sees rows and nothing else. To break a cycle it splits a change into steps, such as "insert with NULL"
 //! and "set the reference", and derives the edges afresh. A helper step is thus ordered by the same rules as any other.
 
-mod change;
 mod cycles;
 mod digraph;
 mod edges;
@@ -22,7 +21,6 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
-pub(crate) use change::{Cell, Change, Kind};
 use cycles::Verdict;
 pub(crate) use edges::{DependencyGraph, Edge, Reason};
 #[cfg(feature = "subset")]
@@ -31,7 +29,7 @@ pub(crate) use remedy::Remedy;
 pub(crate) use steps::{Splits, Stage, Step};
 
 use crate::error::Result;
-use crate::model::{Schema, TableId};
+use crate::model::{Cell, Change, Kind, Schema, TableId};
 
 /// What an engine can do about a cycle.
 #[derive(Debug, Clone, Copy, Default)]

@@ -54,6 +54,25 @@ use session::Session;
 ///
 /// It owns its entities and hands out [`Handle`]s. Read and write one as `uow[handle]`, then call
 /// [`commit`](Self::commit). Dropping it discards whatever is not committed.
+///
+/// ```
+/// # use envelope_orm::prelude::*;
+/// # #[entity] #[derive(Default)] struct Author { #[id(generated)] id: i64, name: String, biography: Lazy<String>, #[one_to_many(mapped_by = author)] books: Many<Book> }
+/// # #[entity] #[derive(Default)] struct Book { #[id(generated)] id: i64, title: String, #[many_to_one] author: Ref<Author> }
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> envelope_orm::Result<()> {
+/// # let db = Database::connect("sqlite::memory:", model![Author, Book]).await?;
+/// # db.create_schema().await?;
+/// let mut uow = db.unit_of_work();
+/// let book = uow.add(Book { title: "Emma".into(), ..Default::default() });
+/// let author = uow.add(Author { name: "Austen".into(), ..Default::default() });
+/// uow[book].author = author.into();
+/// assert_eq!(uow.related(author, Author::BOOKS)?, [book]);
+///
+/// assert_eq!(uow.commit().await?.inserted, 2);
+/// assert_eq!(uow[book].author.key(), Some(uow[author].id));
+/// # Ok(()) }
+/// ```
 pub struct UnitOfWork {
     tracker: Tracker,
     session: Session,

@@ -15,6 +15,7 @@ on_every_engine!(
     after_commit_hears_only_of_what_lasted,
     a_listener_cannot_end_the_transaction,
     a_commit_dropped_inside_a_listener_can_be_repeated,
+    the_manuals_audit_log_and_outbox_work,
 );
 on_servers!(after_commit_waits_for_an_unknown_outcome);
 
@@ -249,4 +250,33 @@ async fn after_commit_waits_for_an_unknown_outcome(t: TestDb) {
     assert!(log.take().is_empty());
     uow.resolve_commit(CommitOutcome::Committed).await.unwrap();
     assert_eq!(log.take().len(), 1);
+}
+
+async fn the_manuals_audit_log_and_outbox_work(t: TestDb) {
+    use crate::manual::production::{Audit, Auditor, Message, Outbox, relay};
+
+    let builder = Database::builder(library::model().with::<Audit>().with::<Message>());
+    let db = builder.listener(Auditor).listener(Outbox).connect(&t.url).await.unwrap();
+    db.create_schema().await.unwrap();
+    let mut uow = db.unit_of_work();
+    let author = uow.add(new!(Author { name: "Austen" }));
+    let book = uow.add(new!(Book { title: "Ema", author: author }));
+    uow.flush().await.unwrap();
+    uow.restart().await.unwrap();
+    uow.commit().await.unwrap();
+    uow[book].title = "Emma".into();
+    uow.commit().await.unwrap();
+
+    let audits = db.query::<Audit>().order_by(Audit::ID.asc()).all().await.unwrap();
+    assert!(audits.len() == 3 && audits.iter().all(|audit| audit.at.is_some()));
+    assert_eq!(audits[2].line, format!(r#"update Book {}: title "Ema" → "Emma""#, uow[book].id));
+    let mut sent = Vec::new();
+    for _ in 0..2 {
+        let send = async |body: &str| {
+            sent.push(body.to_owned());
+            Ok(())
+        };
+        relay(&db, send).await.unwrap();
+    }
+    assert_eq!(sent, [format!("published {}", uow[book].id)]);
 }

@@ -206,7 +206,7 @@ impl Connection {
                 let copied = link.copy_out(&statement.text, deliver).instrument(span.clone());
                 copied.await.inspect_err(|error| error.record(&span))
             }
-            #[cfg(any(feature = "sqlite", feature = "mysql"))]
+            #[cfg(any(feature = "sqlite", feature = "mysql", not(feature = "postgres")))]
             _ => Err(Error::new(ErrorKind::Unsupported, "Only PostgreSQL has COPY."))
                 .inspect_err(|error| error.record(&span)),
         }

@@ -22,6 +22,8 @@ macro_rules! on_any {
             Link::Postgres($inner) => $body,
             #[cfg(feature = "mysql")]
             Link::MySql($inner) => $body,
+            #[cfg(not(any(feature = "sqlite", feature = "postgres", feature = "mysql")))]
+            _ => unreachable!("without an engine there is no link"),
         }
     };
 }

@@ -106,6 +106,8 @@ impl Manager for Target {
                 Options::Postgres(options) => Link::Postgres(super::postgres::connect(options, settings).await?),
                 #[cfg(feature = "mysql")]
                 Options::MySql(options) => Link::MySql(super::mysql::connect(options, settings).await?),
+                #[cfg(not(any(feature = "sqlite", feature = "postgres", feature = "mysql")))]
+                _ => unreachable!("without an engine there are no options"),
             })
         };
         timeout(settings.connect_timeout, Box::pin(connect)).await.unwrap_or_else(|_| {

@@ -9,6 +9,24 @@ use crate::error::{Error, ErrorKind, Result};
 /// [`load`](crate::UnitOfWork::load) asks for it.
 ///
 /// The default holds `T::default()`, so a new entity's lazy fields are ready to use.
+///
+/// ```
+/// # use envelope_orm::prelude::*;
+/// # #[entity] #[derive(Default)] struct Author { #[id] id: i64, name: String, biography: Lazy<String> }
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> envelope_orm::Result<()> {
+/// # let db = Database::connect("sqlite::memory:", model![Author]).await?;
+/// # db.create_schema().await?;
+/// # db.transact(async |uow| Ok(uow.add(Author { id: 1, name: "Austen".into(), ..Default::default() }))).await?;
+/// let mut uow = db.unit_of_work();
+/// let author = uow.query::<Author>().one().await?;
+/// assert!(!uow[author].biography.is_loaded());
+///
+/// uow.load(author, Author::BIOGRAPHY).await?;
+/// uow[author].biography.get_mut()?.push_str("Born in 1775.");
+/// assert_eq!(uow.commit().await?.updated, 1);
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 pub struct Lazy<T>(pub(super) State<T>);
 

@@ -10,6 +10,7 @@ use crate::value::{Argument, Key, KeyType};
 
 /// A reference without its type. With neither a key nor a handle it is unset.
 #[derive(Debug, Clone, Default)]
+#[doc(hidden)]
 pub struct RawRef {
     pub(crate) key: Option<Key>,
     pub(crate) handle: Option<RawHandle>,

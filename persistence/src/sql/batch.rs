@@ -8,8 +8,8 @@ use indexmap::IndexMap;
 use super::grid::{Entry, Grid};
 use super::{Dialect, Engine, Write};
 use crate::error::Result;
-use crate::model::{Column, Table};
-use crate::plan::{Batch, Cell, Change, Kind, Plan, Problem, Step};
+use crate::model::{Cell, Change, Column, Kind, Table};
+use crate::plan::{Batch, Plan, Problem, Step};
 use crate::value::Value;
 
 const MYSQL_PARAMETERS: usize = 65_535;

@@ -6,7 +6,7 @@
 use super::grid::Entry;
 use super::rows::List;
 use super::{Engine, Parameter, Sql, Write};
-use crate::plan::Kind;
+use crate::model::Kind;
 use crate::value::{SqlType, Storage, Value};
 
 /// Writes the references to a write's values, which are parameters or the cells of a list.

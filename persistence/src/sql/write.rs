@@ -4,8 +4,8 @@ use super::grid::Grid;
 use super::text::{MOST_CACHED, Pack};
 use super::values::Values;
 use super::{Engine, Sql, Statement};
-use crate::model::Table;
-use crate::plan::{Kind, Step};
+use crate::model::{Kind, Table};
+use crate::plan::Step;
 use crate::value::Value;
 
 /// The rows of one run of an insert on SQLite, within its limit on parameters.

@@ -8,8 +8,8 @@ use indexmap::IndexSet;
 
 use super::Subset;
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{self, Schema};
-use crate::plan::{self, Cell, Change, Knowledge, Outcome, Problem, Stage};
+use crate::model::{self, Cell, Change, Schema};
+use crate::plan::{self, Knowledge, Outcome, Problem, Stage};
 use crate::sql::Engine;
 use crate::value::{Key, SqlType, Value};
 

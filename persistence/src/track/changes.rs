@@ -8,8 +8,9 @@ use indexmap::IndexMap;
 use super::rows::{Moment, RowBuilder};
 use super::{Removal, Slot, Tracker};
 use crate::error::{Error, Result};
-use crate::model::{Content, Datum, Descriptor, ElementsMap, ForeignKeyId, Object, PRIMARY, Schema, Table};
-use crate::plan::{Cell, Change};
+use crate::model::{
+    Cell, Change, Content, Datum, Descriptor, ElementsMap, ForeignKeyId, Object, PRIMARY, Schema, Table,
+};
 use crate::value::Value;
 
 #[derive(Default)]

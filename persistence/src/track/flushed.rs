@@ -5,8 +5,7 @@ use super::journal::Overwritten;
 use super::rows::key_in;
 use super::{ChangeSet, Consequences, Slot, Tracker};
 use crate::error::Result;
-use crate::model::{Content, Datum, ForeignKey, Mapping, RawRef, Role};
-use crate::plan::Cell;
+use crate::model::{Cell, Content, Datum, ForeignKey, Mapping, RawRef, Role};
 
 impl Tracker {
     /// Takes note of a flush whose changes have their final cells.

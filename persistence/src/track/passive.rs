@@ -29,6 +29,22 @@ const POLICIES: [(Consistency, &str); 4] = [
 ///
 /// Whoever can write these bytes can write any row. Keep them on the server, or sign them: the checksum finds damage,
 /// not forgery.
+///
+/// ```
+/// # use envelope_orm::prelude::*;
+/// # #[entity] #[derive(Default)] struct Author { #[id] id: i64, name: String, biography: Lazy<String> }
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> envelope_orm::Result<()> {
+/// # let db = Database::connect("sqlite::memory:", model![Author]).await?;
+/// # db.create_schema().await?;
+/// let mut uow = db.unit_of_work();
+/// uow.add(Author { id: 1, name: "Austen".into(), ..Default::default() });
+/// let bytes = uow.passivate()?.to_bytes();
+///
+/// let mut later = db.activate(Passivated::from_bytes(&bytes)?).await?;
+/// assert_eq!(later.commit().await?.inserted, 1);
+/// # Ok(()) }
+/// ```
 #[derive(Clone, PartialEq, Eq)]
 pub struct Passivated(Json);
 

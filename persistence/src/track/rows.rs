@@ -4,8 +4,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::{Slot, Tracker};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Content, Datum, ForeignKeyId, Leaf, PRIMARY, RawRef, Schema, TableId};
-use crate::plan::Cell;
+use crate::model::{Cell, Content, Datum, ForeignKeyId, Leaf, PRIMARY, RawRef, Schema, TableId};
 use crate::value::{Key, Value};
 
 /// The cells of a key.

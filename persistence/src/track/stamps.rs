@@ -5,8 +5,7 @@
 use std::time::SystemTime;
 
 use super::{Slot, Tracker};
-use crate::model::{Column, Content, Stamp, Table};
-use crate::plan::Cell;
+use crate::model::{Cell, Column, Content, Stamp, Table};
 use crate::value::{ColumnType, Value};
 
 impl Column {

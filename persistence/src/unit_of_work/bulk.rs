@@ -2,6 +2,7 @@
 //!
 //! Each flushes first, so it acts on what the application sees, and reads the tracked entities again afterwards.
 
+use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -16,10 +17,9 @@ use super::source::Entities;
 use super::{Operation, UnitOfWork};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{
-    Attribute, Content, Descriptor, Entity, EntityId, EntityMap, Handle, Is, Mapping, Member, Object, OnDelete,
+    Attribute, Cell, Content, Descriptor, Entity, EntityId, EntityMap, Handle, Is, Mapping, Member, Object, OnDelete,
     PRIMARY, Path, Row, Table,
 };
-use crate::plan::Cell;
 use crate::query::{Comparable, Lock, Node, Operand, Select};
 use crate::sql::{self, Statement, Via};
 use crate::track::{Collection, Removal, Slot};
@@ -304,5 +304,14 @@ impl UnitOfWork {
 
         self.reload_owners(entity, &leaves).await?;
         Ok(slots)
+    }
+}
+
+impl<T: Entity> fmt::Debug for Upsert<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Upsert")
+            .field("entity", &T::descriptor().name)
+            .field("rows", &self.objects.len())
+            .finish_non_exhaustive()
     }
 }

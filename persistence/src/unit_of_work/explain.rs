@@ -5,7 +5,8 @@ use std::fmt::{self, Write};
 use super::flush::Prepared;
 use super::{Operation, UnitOfWork};
 use crate::error::Result;
-use crate::plan::{Batch, Cell, Edge, Remedy};
+use crate::model::Cell;
+use crate::plan::{Batch, Edge, Remedy};
 use crate::sql;
 use crate::value::Value;
 

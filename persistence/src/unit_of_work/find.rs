@@ -1,5 +1,6 @@
 //! Look-ups by primary key.
 
+use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
@@ -120,5 +121,11 @@ impl<'u, T: Entity> IntoFuture for Find<'u, T> {
             let result = operation.run_find(T::descriptor(), self.key, &self.hint, self.lock, self.defaults).await;
             Ok(operation.finish(result).await?.map(|slot| self.unit.handle(slot)))
         })
+    }
+}
+
+impl<T: Entity> fmt::Debug for Find<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Find").field("entity", &T::descriptor().name).finish_non_exhaustive()
     }
 }

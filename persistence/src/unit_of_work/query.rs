@@ -1,5 +1,6 @@
 //! The builder of queries. What runs one, and what it returns, is up to its [`source`](super::source).
 
+use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
@@ -15,6 +16,23 @@ use crate::query::{Cursor, Filter, Lock, Node, Operand, Order, Page, Parameter, 
 /// A query for entities of type `T`.
 ///
 /// It runs on what is stored: added entities and edits count after a flush. Removed entities are left out.
+///
+/// ```
+/// # use envelope_orm::prelude::*;
+/// # #[entity] #[derive(Default)] struct Author { #[id] id: i64, name: String, biography: Lazy<String> }
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> envelope_orm::Result<()> {
+/// # let db = Database::connect("sqlite::memory:", model![Author]).await?;
+/// # db.create_schema().await?;
+/// # db.transact(async |uow| Ok(uow.add(Author { id: 1, name: "Austen".into(), ..Default::default() }))).await?;
+/// let mut uow = db.unit_of_work();
+/// let authors = uow.query::<Author>().filter(Author::NAME.starts_with("Aus")).order_by(Author::NAME.asc()).all().await?;
+/// assert_eq!(uow[authors[0]].name, "Austen");
+///
+/// let names: Vec<String> = db.query::<Author>().select(Author::NAME).all().await?;
+/// assert_eq!(names, ["Austen"]);
+/// # Ok(()) }
+/// ```
 #[must_use = "a query does nothing until it is run"]
 pub struct Query<T, S> {
     pub(super) source: S,
@@ -284,5 +302,12 @@ impl<T: Entity, S: Source<T>> Query<T, S> {
     /// Whether there is a result.
     pub async fn exists(self) -> Result<bool> {
         Ok(self.at_most(1).count().await? > 0)
+    }
+}
+
+/// The values stay out, as they do from traces.
+impl<T: Entity, S> fmt::Debug for Query<T, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Query").field("entity", &T::descriptor().name).finish_non_exhaustive()
     }
 }

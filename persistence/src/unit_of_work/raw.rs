@@ -1,5 +1,6 @@
 //! SQL that the application writes, on the unit of work's own transaction.
 
+use std::fmt;
 use std::sync::Arc;
 
 use super::layout::Layout;
@@ -98,5 +99,11 @@ impl RawSql<'_> {
         let mut operation = Operation::start(self.unit);
         let result = operation.raw_entities(T::descriptor(), self.statement).await;
         Ok(operation.finish(result).await?.into_iter().map(|slot| self.unit.handle(slot)).collect())
+    }
+}
+
+impl fmt::Debug for RawSql<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RawSql").field("text", &self.statement.text).finish_non_exhaustive()
     }
 }

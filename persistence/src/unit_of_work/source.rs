@@ -1,6 +1,7 @@
 //! The second parameter of [`Query`](crate::Query): where it runs, and so what it returns.
 
 use std::any::Any;
+use std::fmt;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
@@ -20,18 +21,27 @@ use crate::track::Slot;
 use crate::value::ColumnType;
 
 /// In a unit of work. The results are handles.
+#[derive(Debug)]
 pub struct Tracked<'u>(pub(super) &'u mut UnitOfWork);
 
 /// On the database. The results are plain structs.
+#[derive(Debug)]
 pub struct Untracked(pub(super) Box<UnitOfWork>);
 
 /// Nowhere yet: that of a [`NamedQuery`](crate::NamedQuery).
+#[derive(Debug)]
 pub struct Unbound;
 
 /// Wherever `S` says. The results are values of type `R`.
 pub struct Projected<S, R> {
     pub(super) source: S,
     pub(super) read: Read<R>,
+}
+
+impl<S: fmt::Debug, R> fmt::Debug for Projected<S, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Projected").field(&self.source).finish()
+    }
 }
 
 pub(super) type Read<R> = Arc<dyn Fn(&mut Cells<'_>) -> Result<R> + Send + Sync>;

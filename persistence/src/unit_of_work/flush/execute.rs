@@ -8,8 +8,8 @@ use foldhash::HashMap;
 
 use super::{Prepared, Session, keys, parking, siblings, values_of};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Table, TableId};
-use crate::plan::{Batch, Cell, Change, Kind, Stage};
+use crate::model::{Cell, Change, Kind, Table, TableId};
+use crate::plan::{Batch, Stage};
 use crate::sql::{self, Engine, Entry, Write};
 use crate::value::{SqlType, Value};
 

@@ -5,8 +5,7 @@ use std::hash::{BuildHasherDefault, Hasher};
 
 use super::{Prepared, Session};
 use crate::error::{Error, Result};
-use crate::model::{Table, TableId};
-use crate::plan::{Cell, Kind};
+use crate::model::{Cell, Kind, Table, TableId};
 use crate::sql::{Engine, probe};
 use crate::value::{ColumnType, SqlType, Value};
 

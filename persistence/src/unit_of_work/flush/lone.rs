@@ -5,7 +5,7 @@
 
 use super::Prepared;
 use crate::error::{ErrorKind, Result};
-use crate::plan::{Cell, Kind};
+use crate::model::{Cell, Kind};
 use crate::sql::{self, Write};
 use crate::unit_of_work::UnitOfWork;
 use crate::unit_of_work::commit::outcome_unknown;

@@ -2,8 +2,7 @@
 //!
 //! The planner thus sees only stored tables. A row that changes its class leaves some of them and enters others.
 
-use crate::model::{Descriptor, EntityMap, Mapping, Part, Schema};
-use crate::plan::{Cell, Change};
+use crate::model::{Cell, Change, Descriptor, EntityMap, Mapping, Part, Schema};
 
 #[derive(Default)]
 pub(super) struct Divided {

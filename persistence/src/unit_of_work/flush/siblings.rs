@@ -7,8 +7,7 @@ use super::keys::Keys;
 use super::keys::new_uuid;
 use super::{Prepared, Session};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{EntityId, Spread, Table, TableId};
-use crate::plan::{Cell, Change, Kind};
+use crate::model::{Cell, Change, EntityId, Kind, Spread, Table, TableId};
 use crate::sql::probe;
 use crate::value::{ColumnType, Key, SqlType, Value};
 

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use crate::model::{ForeignKeyId, Schema, TableId};
+use super::{ForeignKeyId, Schema, TableId};
 use crate::value::Value;
 
 /// What is known of one column of a row.
