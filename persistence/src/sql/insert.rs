@@ -22,14 +22,18 @@ impl Write<'_> {
         if engine == Engine::Postgres && (self.overrides_key() || self.set.iter().any(is_numbered)) {
             sql.push(" OVERRIDING SYSTEM VALUE");
         }
+        // Arrays in the select list advance together, and unlike those of a FROM item are not copied to a store first.
+        let in_step = values.listed && also.is_empty() && !self.overrides_key();
         sql.push(if values.listed { " SELECT " } else { " VALUES (" });
-        (0..self.set.len()).for_each(|at| values.value(sql.separate(at, ", "), at));
+        for at in 0..self.set.len() {
+            if in_step { values.unnest(sql.separate(at, ", "), at) } else { values.value(sql.separate(at, ", "), at) }
+        }
         (1..rows).for_each(|_| _ = sql.push("), (").places(self.set.len()));
-        if values.listed {
+        if values.listed && !in_step {
             values.list(sql.push(" FROM "));
             self.advance_sequence(sql.push(" WHERE TRUE").push(also));
             sql.push(" ORDER BY v.n");
-        } else {
+        } else if !values.listed {
             sql.push(")");
         }
         if let Some(key) = self.upsert {

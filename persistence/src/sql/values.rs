@@ -65,6 +65,12 @@ impl<'w> Values<'w> {
         }
     }
 
+    /// PostgreSQL: one value of each row, as a set.
+    pub(super) fn unnest(&self, sql: &mut Sql, at: usize) {
+        let List { storage, values, .. } = self.column(at);
+        sql.push("unnest(").parameter(Parameter::Array(values, storage.ty)).push(")").cast(storage, "");
+    }
+
     /// The first value of each row.
     pub(super) fn keys(&self) -> List<'w> {
         self.column(0)

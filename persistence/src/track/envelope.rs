@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::Arrival;
 use crate::error::Result;
 use crate::model::{Datum, Descriptor, EntityId, Object, Reader};
 use crate::value::Key;
@@ -84,6 +85,11 @@ impl Envelope {
             born: false,
             stub: false,
         }
+    }
+
+    #[inline]
+    pub(super) fn arrived(entity: EntityId, Arrival { key, object, hidden }: Arrival) -> Self {
+        Self { key: Some(key), hidden, stored: true, ..Self::new(entity, object) }
     }
 
     pub(super) fn stub(entity: EntityId, class: &'static Descriptor) -> Self {

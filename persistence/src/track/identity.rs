@@ -8,8 +8,9 @@ use std::hash::BuildHasher;
 use foldhash::fast::RandomState;
 use foldhash::{HashMap, HashSet};
 use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
 
-use super::{Envelope, Slot, Tracker};
+use super::{Arrival, Envelope, Slot, Tracker};
 use crate::model::{EntityId, PRIMARY};
 use crate::value::Key;
 
@@ -49,6 +50,32 @@ impl Tracker {
         slots.reserve(more, |&slot| {
             hash(hasher, envelopes[slot as usize].entity(), envelopes[slot as usize].key.as_ref())
         });
+    }
+
+    /// Whether a row that is new here has to be entered in nothing but this map.
+    pub(super) fn admits_plainly(&self, entity: EntityId) -> bool {
+        self.vacant.is_empty()
+            && !self.doubts.arise
+            && self.natural_keys(entity).next().is_none()
+            && self.mapping.entities[entity].references.iter().all(|&foreign_key| self.children[foreign_key].is_none())
+    }
+
+    /// Looks a row up and admits it with one probe. It is handed back if any entity has its key.
+    #[inline]
+    pub(super) fn admit_unless_known(&mut self, entity: EntityId, arrival: Arrival) -> Result<Slot, Arrival> {
+        let (Identity { slots, hasher, .. }, envelopes) = (&mut self.identity, &mut self.envelopes);
+        let is_same = |&slot: &Slot| {
+            envelopes[slot as usize].key.as_ref() == Some(&arrival.key) && envelopes[slot as usize].entity() == entity
+        };
+        let hash_of =
+            |&slot: &Slot| hash(hasher, envelopes[slot as usize].entity(), envelopes[slot as usize].key.as_ref());
+        let Entry::Vacant(place) = slots.entry(hash(hasher, entity, Some(&arrival.key)), is_same, hash_of) else {
+            return Err(arrival);
+        };
+        let slot = *place.insert(envelopes.len() as Slot).get();
+        envelopes.push(Envelope::arrived(entity, arrival));
+        self.counts[entity] += 1;
+        Ok(slot)
     }
 
     pub(super) fn set_key(&mut self, slot: Slot, key: Option<Key>) {

@@ -41,7 +41,17 @@ impl Tracker {
         self.reserve(arrivals.len());
         self.envelopes.reserve(arrivals.len().saturating_sub(self.vacant.len()));
         let mut slots = Vec::with_capacity(arrivals.len());
-        for arrival in arrivals {
+        let is_plain = self.admits_plainly(entity);
+        for mut arrival in arrivals {
+            if is_plain {
+                match self.admit_unless_known(entity, arrival) {
+                    Ok(slot) => {
+                        slots.push(slot);
+                        continue;
+                    }
+                    Err(known) => arrival = known,
+                }
+            }
             let slot = match self.holder(entity, &arrival, conflicts)? {
                 Some(slot)
                     if !self.envelope(slot).stub
@@ -61,12 +71,7 @@ impl Tracker {
                     self.touch(stub).base = self.data(stub);
                     stub
                 }
-                None => self.admit(Envelope {
-                    key: Some(arrival.key),
-                    hidden: arrival.hidden,
-                    stored: true,
-                    ..Envelope::new(entity, arrival.object)
-                }),
+                None => self.admit(Envelope::arrived(entity, arrival)),
             };
             self.doubt_entity(slot);
             self.file(slot);

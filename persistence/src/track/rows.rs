@@ -75,8 +75,29 @@ impl<'a> RowBuilder<'a> {
         if let (&[column], Some(key), true) = (columns.as_slice(), &reference.key, self.is_final(id, reference)) {
             return self.put(column, Cell::Value(key.part(0)));
         }
+        if let (&[column], Some(cell)) = (columns.as_slice(), self.simple_target(id, reference)) {
+            return self.put(column, cell);
+        }
         let cells = self.referenced(id, reference).map_err(|error| error.context(format!("`{}`", leaf.name)))?;
         self.put_all(columns, cells)
+    }
+
+    /// The key of a target that a handle names, if that is one number or is yet to be generated, and nothing is amiss.
+    #[inline]
+    fn simple_target(&self, id: ForeignKeyId, reference: &RawRef) -> Option<Cell> {
+        let (foreign_key, slot) = (&self.schema.foreign_keys[id], self.tracker.slot(reference.handle?).ok()?);
+        let target = self.tracker.envelope(slot);
+        let is_sound = foreign_key.key == PRIMARY && target.is_live() && target.entity() == foreign_key.target;
+        if !is_sound || self.tracker.map(slot).discriminator.is_some() {
+            return None;
+        }
+        match target.key {
+            Some(Key::Int(number)) => Some(Cell::Value(Value::Int(number))),
+            None if self.schema.tables[foreign_key.target].generated_key().is_some() => {
+                Some(Cell::Pending { table: foreign_key.target as u32, row: slot })
+            }
+            _ => None,
+        }
     }
 
     /// Puts only these leaves, straight from the struct.
@@ -140,9 +161,22 @@ impl<'a> RowBuilder<'a> {
             }
             cleared.extend(matches!(leaf.content, Content::Reference(_)).then_some(leaf));
         }
-        for (leaf, datum) in leaves.iter().zip(data.drain(..)) {
-            self.put_leaf(leaf, datum)?;
+        let columns = &self.schema.tables[self.table].columns;
+        for (leaf, datum) in leaves.iter().zip(data.iter_mut()) {
+            match (leaf.content, datum) {
+                // Most leaves are values that need no rounding and share no column.
+                (Content::Column(column), Datum::Value(value))
+                    if !columns[column].shared && columns[column].storage.keeps(value) =>
+                {
+                    self.cells[column] = Cell::Value(std::mem::take(value));
+                }
+                (Content::Reference(id), Datum::Reference(reference)) => {
+                    self.put_reference(leaf, id, Some(reference))?
+                }
+                (_, datum) => self.put_leaf(leaf, std::mem::replace(datum, Datum::Absent))?,
+            }
         }
+        data.clear();
         let stays =
             |leaf: &&Leaf| self.tracker.mapping.columns(leaf).iter().all(|&column| self.cells[column].is_definite());
         cleared.into_iter().find(stays).map_or(Ok(()), |leaf| {

@@ -63,15 +63,21 @@ impl Storage {
         }
     }
 
+    /// Whether the column keeps `value` as it is, as far as a glance can tell.
+    #[inline]
+    pub(crate) fn keeps(&self, value: &Value) -> bool {
+        match value {
+            Value::Null | Value::Int(_) | Value::Bool(_) => true,
+            Value::Text(_) => !self.padded,
+            Value::Float(_) => self.ty == SqlType::Double && self.scale.is_none(),
+            _ => false,
+        }
+    }
+
     /// What the column would keep of `value`, if that is something else.
     #[inline]
     pub(crate) fn round(&self, value: &Value) -> Option<Value> {
-        match value {
-            Value::Null | Value::Int(_) => None,
-            Value::Text(_) if !self.padded => None,
-            Value::Float(_) if self.ty == SqlType::Double && self.scale.is_none() => None,
-            _ => self.round_any(value),
-        }
+        if self.keeps(value) { None } else { self.round_any(value) }
     }
 
     fn round_any(&self, value: &Value) -> Option<Value> {
