@@ -78,8 +78,12 @@ pub(crate) struct Tracker {
     doubts: Doubts,
     /// While a listener runs: the entities that it has borrowed, as they were before.
     tentative: Option<HashMap<Slot, Vec<Datum>>>,
+    /// How often listeners have added, borrowed, removed or linked something.
+    pub(crate) tentative_acts: u64,
     /// For the targets of references that were looked for under a default filter, whether that let them through.
-    verdicts: HashMap<(EntityId, u16, Key), bool>,
+    verdicts: HashMap<(EntityId, u16, Key), (bool, u32)>,
+    /// Counts the writes and rollbacks. What a filter said holds for the count beside it.
+    writes: u32,
     /// The stored positions of the lists that do not count 0, 1, 2.
     pub(crate) positions: HashMap<(Slot, TableId), Vec<i64>>,
     /// The slots of evicted entities.
@@ -123,7 +127,9 @@ impl Tracker {
             checkpoints: Vec::new(),
             doubts: Doubts::default(),
             tentative: None,
+            tentative_acts: 0,
             verdicts: HashMap::default(),
+            writes: 0,
             positions: HashMap::default(),
             vacant: Vec::new(),
             bookmarks: BTreeMap::new(),
@@ -241,7 +247,7 @@ impl Tracker {
         }
         let slot = self.admit(Envelope { born: true, ..Envelope::new(entity, object) });
         self.mark(slot);
-        if self.tentative.is_some() {
+        if self.is_tentative_act() {
             self.journal.introducing.push(self.handle(slot));
         }
         self.awaiting_targets.clear();
@@ -268,13 +274,19 @@ impl Tracker {
             self.removed.push(slot);
         }
         // A listener asks again at the next try.
-        let removal = if self.tentative.is_some() { removal.min(Removal::Implied) } else { removal };
+        let removal = if self.is_tentative_act() { removal.min(Removal::Implied) } else { removal };
         let envelope = self.envelope_mut(slot);
         envelope.removal = envelope.removal.max(removal);
     }
 
     /// Removes the entity with this key. If it is not loaded, a stub stands for its row.
-    pub(crate) fn remove_by_key(&mut self, entity: EntityId, class: &'static Descriptor, key: Key, removal: Removal) {
+    pub(crate) fn remove_by_key(
+        &mut self,
+        entity: EntityId,
+        class: &'static Descriptor,
+        key: Key,
+        removal: Removal,
+    ) -> Slot {
         self.settle();
         let stub = |key: Key| Envelope { key: Some(key), stored: true, ..Envelope::stub(entity, class) };
         let slot = self.lookup(entity, 0, &key, false).unwrap_or_else(|| self.admit(stub(key)));
@@ -284,6 +296,13 @@ impl Tracker {
             // The row was said to be of two classes, so it goes whichever it is.
             self.envelope_mut(slot).object = Envelope::stub(entity, class.root()).object;
         }
+        slot
+    }
+
+    /// Takes back a removal.
+    pub(crate) fn reprieve(&mut self, slot: Slot) {
+        self.envelope_mut(slot).removal = Removal::No;
+        self.removed.retain(|&other| other != slot);
     }
 
     pub(crate) fn note_mistake(&mut self, error: Error) {

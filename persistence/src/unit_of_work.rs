@@ -28,6 +28,7 @@ mod spread;
 mod stream;
 mod walk;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::{Index, IndexMut};
 
@@ -81,6 +82,8 @@ pub struct UnitOfWork {
     conflicts: Vec<Conflict>,
     flushes_before_queries: bool,
     defaults: Defaults,
+    /// The removals by key that hold only if these filters let the row through.
+    unverified: BTreeMap<RawHandle, Defaults>,
 }
 
 impl UnitOfWork {
@@ -92,6 +95,7 @@ impl UnitOfWork {
             conflicts: Vec::new(),
             flushes_before_queries: false,
             defaults: Defaults::default(),
+            unverified: BTreeMap::new(),
         }
     }
 
@@ -111,15 +115,19 @@ impl UnitOfWork {
     /// Schedules a delete, or takes back an [`add`](Self::add). Cascades follow at the flush.
     pub fn remove<T: Entity>(&mut self, handle: Handle<T>) {
         match self.tracker.slot(handle.raw) {
-            Ok(slot) => self.tracker.remove(slot, Removal::Asked),
+            Ok(slot) => {
+                self.unverified.remove(&handle.raw);
+                self.tracker.remove(slot, Removal::Asked);
+            }
             Err(error) => self.tracker.note_mistake(error.context(format!("Cannot remove {handle:?}"))),
         }
     }
 
-    /// Schedules a delete without loading the row. It is no error if there is no such row.
+    /// Schedules a delete without loading the row. It is no error if there is no such row, or a default filter
+    /// hides it.
     pub fn remove_by_key<T: Entity>(&mut self, key: impl Argument<T::Key>) {
         match self.tracker.mapping.entity_of(T::descriptor()) {
-            Ok(entity) => self.tracker.remove_by_key(entity, T::descriptor(), Key::of(key), Removal::Asked),
+            Ok(entity) => self.remove_if_visible(entity, T::descriptor(), Key::of(key)),
             Err(error) => self.tracker.note_mistake(error),
         }
     }

@@ -9,6 +9,9 @@ on_every_engine!(
     bulk_writes_reach_no_hidden_row,
     cascades_take_hidden_rows_without_showing_them,
     a_filter_on_a_subclass_spares_the_other_classes,
+    a_removal_by_key_is_under_the_filters_of_its_call,
+    what_this_unit_of_work_hides_is_gone_at_the_next_load,
+    a_list_with_a_hidden_member_is_not_replaced,
 );
 
 #[entity(mapped_superclass)]
@@ -221,4 +224,56 @@ async fn a_filter_on_a_subclass_spares_the_other_classes(t: TestDb) {
     assert_eq!(uow.query::<Post>().delete_all().await.unwrap(), 2);
     uow.commit().await.unwrap();
     assert_eq!(t.rows("SELECT id FROM post").await, ["3"]);
+}
+
+async fn a_removal_by_key_is_under_the_filters_of_its_call(t: TestDb) {
+    let mut uow = filtered(&t).await;
+    let secret = uow.find::<Note>(5).without_default_filter("tenant").await.unwrap().unwrap();
+    found::<Note>(&mut uow, 4).await;
+    [3, 4, 5].into_iter().for_each(|key| uow.remove_by_key::<Note>(key));
+    assert_fails(uow.passivate(), ErrorKind::InvalidOperation, &["default filter"]);
+    uow.lift_default_filter("live").lift_default_filter("tenant").savepoint().await.unwrap();
+    uow.restart().await.unwrap();
+    assert_eq!(commit(&mut uow).await[2], 1);
+    assert_eq!(t.rows("SELECT id FROM note ORDER BY id").await, ["1", "2", "3", "5"]);
+    assert!(uow.get(secret).is_some());
+
+    uow.set_default_filter("tenant", Owned::TENANT.eq(1)).unwrap().remove_by_key::<Note>(5);
+    uow.remove(secret);
+    assert_eq!(commit(&mut uow).await[2], 1, "a handle is explicit");
+}
+
+async fn what_this_unit_of_work_hides_is_gone_at_the_next_load(t: TestDb) {
+    let mut uow = filtered(&t).await;
+    let folder = found::<Folder>(&mut uow, 1).await;
+    let notes = uow.load(folder, Folder::NOTES).await.unwrap();
+    let born = uow.add(new!(Folder { id: 3, owned: Owned { tenant: 1 } }));
+    uow.add(new!(Note { id: 6, deleted: true, folder: born }));
+    uow[notes[0]].deleted = true;
+    uow.commit().await.unwrap();
+    assert_eq!(uow.copy(folder, graph!(Folder { notes })).await.unwrap().to_json(), r#"{"id":1,"notes":[{"id":1}]}"#);
+    assert!(uow.load(born, Folder::NOTES).await.unwrap().is_empty());
+
+    assert_eq!(uow.load(notes[1], Note::FOLDER).await.unwrap(), Some(folder));
+    uow.query::<Folder>().set(Owned::TENANT, 2).update_all().await.unwrap();
+    assert_eq!(uow.load(notes[1], Note::FOLDER).await.unwrap(), None);
+    uow.rollback().await.unwrap();
+    assert_eq!(uow.load(notes[1], Note::FOLDER).await.unwrap(), Some(folder));
+}
+
+#[entity]
+struct Board {
+    #[id]
+    id: i64,
+    #[element_collection]
+    pins: Lazy<Vec<Ref<Note>>>,
+}
+
+async fn a_list_with_a_hidden_member_is_not_replaced(t: TestDb) {
+    filtered(&t).await;
+    let rows = "INSERT INTO board VALUES (1); INSERT INTO board_pins (board_id, position, value_id) VALUES (1, 0, 1), (1, 1, 3)";
+    let mut uow = t.create_with(model![Folder, Note, Board], rows).await.unit_of_work();
+    uow.set_default_filter("live", Note::DELETED.eq(false)).unwrap();
+    let patch = Detached::<Board>::from_json(r#"{"id": 1, "pins": [{"id": 1}]}"#).unwrap();
+    assert_fails(uow.merge(patch, graph!(Board { pins })).await, ErrorKind::InvalidInput, &["`pins` of Board 1"]);
 }

@@ -16,6 +16,9 @@ on_every_engine!(
     a_listener_cannot_end_the_transaction,
     a_commit_dropped_inside_a_listener_can_be_repeated,
     the_manuals_audit_log_and_outbox_work,
+    what_was_built_on_a_listeners_work_survives_a_failure,
+    a_listeners_unlink_is_taken_back,
+    a_bulk_write_cannot_pass_pending_edits,
 );
 on_servers!(after_commit_waits_for_an_unknown_outcome);
 
@@ -279,4 +282,68 @@ async fn the_manuals_audit_log_and_outbox_work(t: TestDb) {
         relay(&db, send).await.unwrap();
     }
     assert_eq!(sent, [format!("published {}", uow[book].id)]);
+}
+
+async fn what_was_built_on_a_listeners_work_survives_a_failure(t: TestDb) {
+    let debut = Before(Box::new(|uow, changes| {
+        for author in changes.inserted::<Author>() {
+            uow[author].name.push('*');
+            uow.add(new!(Book { title: "Debut", author: author }));
+        }
+        Ok(())
+    }));
+    let (mut uow, _) = listening(&t, debut).await;
+    let author = uow.add(new!(Author { name: "Eliot" }));
+    uow.flush().await.unwrap();
+    let book = uow.related(author, Author::BOOKS).unwrap()[0];
+    uow[book].title = "Romola".into();
+    uow[author].name.push('!');
+    let twin = uow.add(new!(Tag { name: "gothic" }));
+    assert_fails(uow.commit().await, ErrorKind::UniqueViolation, &[]);
+    uow.remove(twin);
+    uow.commit().await.unwrap();
+    assert_eq!(
+        t.rows("SELECT name, title FROM author JOIN book ON author_id = author.id WHERE book.id > 3").await,
+        ["Eliot*!|Romola"]
+    );
+}
+
+async fn a_listeners_unlink_is_taken_back(t: TestDb) {
+    let strip = Before(Box::new(|uow, changes| {
+        for book in changes.updated::<Book>().filter(|&book| uow[book].title.is_empty()).collect::<Vec<_>>() {
+            uow.related(book, Book::TAGS)?.into_iter().try_for_each(|tag| uow.unlink(book, Book::TAGS, tag))?;
+        }
+        Ok(())
+    }));
+    let (mut uow, _) = listening(&t, strip).await;
+    let emma = uow.find::<Book>(1).load_graph(graph!(Book { tags })).await.unwrap().unwrap();
+    uow[emma].title.clear();
+    uow.flush().await.unwrap();
+    assert!(uow.related(emma, Book::TAGS).unwrap().is_empty());
+    uow.restart().await.unwrap();
+    let twin = uow.add(new!(Tag { name: "gothic" }));
+    assert_fails(uow.commit().await, ErrorKind::UniqueViolation, &[]);
+    uow.remove(twin);
+    uow[emma].title.push('E');
+    uow.commit().await.unwrap();
+    assert_eq!((uow.related(emma, Book::TAGS).unwrap().len(), t.count("book_tag").await), (1, 1));
+}
+
+struct Sweeping;
+
+#[async_trait]
+impl Listener for Sweeping {
+    async fn before_flush(&self, uow: &mut UnitOfWork, _: &Changes) -> Result<()> {
+        uow.query::<Book>().set(Book::PAGES, 1).update_all().await.map(drop)
+    }
+}
+
+async fn a_bulk_write_cannot_pass_pending_edits(t: TestDb) {
+    let (mut uow, _) = listening(&t, Sweeping).await;
+    uow.add(new!(Tag { name: "new" }));
+    uow.commit().await.unwrap();
+    assert_eq!(t.count("book WHERE pages = 1").await, 3);
+    let emma = found::<Book>(&mut uow, 1).await;
+    uow[emma].pages = None;
+    assert_fails(uow.commit().await, ErrorKind::InvalidOperation, &["after_flush"]);
 }

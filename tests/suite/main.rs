@@ -55,5 +55,6 @@ mod subsets;
 mod timestamps;
 mod traces;
 mod transactions;
+mod traps;
 mod unique;
 mod updates;

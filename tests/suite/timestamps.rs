@@ -23,6 +23,8 @@ struct Note {
     #[column(unique)]
     title: String,
     body: String,
+    #[element_collection]
+    labels: Lazy<Vec<String>>,
 }
 
 fn note(id: i64) -> Note {
@@ -53,6 +55,9 @@ async fn a_commit_sets_the_times(t: TestDb) {
     assert_eq!(commit(&mut uow).await, [0, 1, 0, 1]);
     let second = stored(&db, 1).await;
     assert!(second.created == first.created && second.updated > first.updated && second.updated == uow[new].updated);
+    uow[new].labels.set(vec!["new".into()]);
+    uow.commit().await.unwrap();
+    assert!(stored(&db, 1).await.updated > second.updated);
 }
 
 async fn the_time_of_an_update_is_no_guard(t: TestDb) {
@@ -69,10 +74,13 @@ async fn the_time_of_an_update_is_no_guard(t: TestDb) {
 
 async fn bulk_writes_set_the_times(t: TestDb) {
     let db = t.create_with(model![Note], "").await;
-    let upsert = async || db.transact(async |uow| uow.upsert([note(1)]).await).await.unwrap();
-    upsert().await;
+    db.transact(async |uow| uow.upsert([note(1)]).await).await.unwrap();
     let first = stored(&db, 1).await;
-    upsert().await;
+    db.transact(async |uow| {
+        uow.upsert([Note { stamps: Stamped { created: None, updated: first.updated }, ..note(1) }]).await
+    })
+    .await
+    .unwrap();
     let second = stored(&db, 1).await;
     db.query::<Note>().set(Note::BODY, "new").update_all().await.unwrap();
     let third = stored(&db, 1).await;

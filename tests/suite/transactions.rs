@@ -12,6 +12,7 @@ on_every_engine!(
     rollback_returns_to_the_last_committed_state,
     dropping_a_unit_of_work_rolls_back,
     a_commit_dropped_at_any_await_is_whole_or_absent,
+    a_dropped_commit_leaves_no_transaction_in_an_adopted_pool,
     adding_and_removing_before_the_commit_writes_nothing,
     a_missing_or_removed_target_is_refused_before_any_write,
     an_error_in_a_flushed_transaction_is_never_committed_over,
@@ -127,7 +128,21 @@ async fn dropping_a_unit_of_work_rolls_back(t: TestDb) {
 }
 
 async fn a_commit_dropped_at_any_await_is_whole_or_absent(t: TestDb) {
-    let db = library::empty(&t).await;
+    drop_at_each_await(&t, library::empty(&t).await).await;
+}
+
+/// sqlx would hand out again a connection whose `BEGIN` was cancelled.
+async fn a_dropped_commit_leaves_no_transaction_in_an_adopted_pool(t: TestDb) {
+    library::empty(&t).await;
+    let db = match t.engine {
+        Engine::Sqlite => Database::from_pool(sqlx::SqlitePool::connect(&t.url).await.unwrap(), library::model()).await,
+        Engine::Postgres => Database::from_pool(sqlx::PgPool::connect(&t.url).await.unwrap(), library::model()).await,
+        Engine::MySql => Database::from_pool(sqlx::MySqlPool::connect(&t.url).await.unwrap(), library::model()).await,
+    };
+    drop_at_each_await(&t, db.unwrap()).await;
+}
+
+async fn drop_at_each_await(t: &TestDb, db: Database) {
     let (mut finished, mut round, mut allowed) = (0, 0, 0);
     // How often a commit waits depends on how fast the server answers, so each sweep goes on until one finishes.
     while finished < 3 || round - finished < 6 {

@@ -15,6 +15,12 @@ struct Named {
     condition: Condition,
 }
 
+impl PartialEq for Defaults {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.iter().map(Arc::as_ptr).eq(other.0.iter().map(Arc::as_ptr))
+    }
+}
+
 impl Defaults {
     pub(crate) const NONE: &Self = &Self(Vec::new());
 

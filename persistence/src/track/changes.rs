@@ -9,7 +9,7 @@ use super::rows::{Moment, RowBuilder};
 use super::{Removal, Slot, Tracker};
 use crate::error::{Error, Result};
 use crate::model::{
-    Cell, Change, Content, Datum, Descriptor, ElementsMap, ForeignKeyId, Object, PRIMARY, Schema, Table,
+    Cell, Change, Content, Datum, Descriptor, ElementsMap, ForeignKeyId, Object, PRIMARY, Schema, Stamp, Table,
 };
 use crate::value::Value;
 
@@ -93,7 +93,11 @@ impl Tracker {
             false => row.put_leaves(&map.leaves, &mut data),
         };
         let (mut cells, built) = (row.cells, built.map_err(|error| error.context(self.describe(slot))));
-        self.stamp(slot, &schema.tables[self.envelope(slot).entity()], None, &mut cells, SystemTime::now());
+        // The struct may have been read from the row, with the time of an earlier update.
+        let table = &schema.tables[self.envelope(slot).entity()];
+        let updated = cells.iter_mut().zip(&table.columns).filter(|(_, column)| column.stamp == Some(Stamp::Updated));
+        updated.for_each(|(cell, _)| *cell = Cell::NULL);
+        self.stamp(slot, table, None, &mut cells, SystemTime::now());
         self.leave_to_database(schema, slot, &mut cells);
         self.dirty.pop();
         self.vacate(slot);
@@ -240,12 +244,13 @@ impl Collector<'_> {
         if let Some(old) = &mut old {
             prepare_update(table, old, &mut new, base.is_none(), raises_version)?;
         }
-        let outcome = if old.as_ref() == Some(&new) && rebound.is_empty() {
+        let is_changed = |old: &Option<Vec<Cell>>, new: &Vec<Cell>| old.as_ref() != Some(new) || !rebound.is_empty();
+        if let Some(now) = self.now.filter(|_| raises_version || is_changed(&old, &new)) {
+            rounded |= tracker.stamp(slot, table, old.as_deref_mut().filter(|_| base.is_some()), &mut new, now);
+        }
+        let outcome = if !is_changed(&old, &new) {
             Err(new)
         } else {
-            if let Some(now) = self.now {
-                rounded |= tracker.stamp(slot, table, old.as_deref_mut().filter(|_| base.is_some()), &mut new, now);
-            }
             self.push(Some(slot), Change { rebound, ..Change::new(entity, old, Some(new)) });
             Ok(self.set.changes.len() - 1)
         };

@@ -24,8 +24,8 @@ pub(super) struct View {
     shown: Option<Box<IndexSet<Slot>>>,
     /// A filter hid some members, so only those in `shown` are shown.
     pub(super) filtered: bool,
-    /// The default filters did, all of them and nothing else.
-    pub(super) screened: bool,
+    /// The default filters did, all of them and nothing else, at this count of writes.
+    pub(super) screened: Option<u32>,
     /// A graph has decided the order of `shown`.
     ordered: bool,
     /// Some members may not be tracked.
@@ -136,7 +136,7 @@ impl Tracker {
             _ => View {
                 shown,
                 filtered,
-                screened: reading.screened && !reading.narrowed && !reading.lifted,
+                screened: (reading.screened && !reading.narrowed && !reading.lifted).then_some(self.writes),
                 ordered: ordered || reading.narrowed,
                 partial: filtered,
                 unseen: reading.unseen,
@@ -300,6 +300,9 @@ impl Tracker {
             Some(Collection::Linked(link, side)) => {
                 let known = self.is_complete(owner, Collection::Linked(link, side))
                     || self.is_complete(other, Collection::Linked(link, 1 - side));
+                if self.is_tentative_act() {
+                    self.links[link].before_tentative(side, owner, other);
+                }
                 self.links[link].set(side, owner, other, wanted, known);
                 if wanted {
                     self.show(owner, Collection::Linked(link, side), other);

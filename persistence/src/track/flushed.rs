@@ -13,6 +13,9 @@ impl Tracker {
         let (mapping, dirty) = (self.mapping.clone(), std::mem::take(&mut self.dirty));
         self.journal.overwritten.append(&mut self.journal.derived);
         self.journal.introduced.append(&mut self.journal.introducing);
+        if !set.changes.is_empty() {
+            self.note_write();
+        }
         self.doubts.arise |= !self.removed.is_empty();
         self.journal.records.reserve(dirty.len());
         for &slot in &dirty {

@@ -146,6 +146,7 @@ impl Tracker {
 
     /// Notes that what is read from now on may never be committed.
     pub(crate) fn make_provisional(&mut self) {
+        self.note_write();
         (self.journal.provisional, self.doubts.arise) = (true, true);
     }
 
@@ -229,6 +230,7 @@ impl Tracker {
         self.settle();
         self.retract();
         self.identity.has_twins = true;
+        self.note_write();
         let journal = std::mem::take(&mut self.journal);
         let was_inserted = |record: &&Record| record.committed.is_none() && self.envelope(record.slot).stored;
         let named = |record: &Record| {
@@ -287,6 +289,7 @@ impl Tracker {
             (std::mem::take(&mut self.journal.derived), std::mem::take(&mut self.journal.introducing));
         self.undo(derived);
         self.withdraw(added);
+        self.links.iter_mut().for_each(|links| links.retract(usize::MAX));
         let (envelopes, removed) = (&self.envelopes, &mut self.removed);
         for slot in removed
             .extract_if(.., |&mut slot| envelopes[slot as usize].removal != Removal::Asked)

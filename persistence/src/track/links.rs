@@ -28,6 +28,19 @@ pub(super) struct Links {
     pub(super) pending: IndexMap<Pair, Intent>,
     /// What the open transaction has written.
     flushed: Vec<(Pair, Intent)>,
+    /// What listeners have changed in the open transaction.
+    tentative: Vec<Earlier>,
+}
+
+/// The state of a pair before a listener changed it.
+#[derive(Debug, Clone)]
+struct Earlier {
+    pair: Pair,
+    intent: Option<Intent>,
+    linked: bool,
+    /// The length of `flushed` at the time, and whether a flush has followed.
+    place: usize,
+    is_flushed: bool,
 }
 
 fn pair(side: usize, owner: Slot, other: Slot) -> Pair {
@@ -75,6 +88,42 @@ impl Links {
         }
     }
 
+    /// Notes a pair that a listener is about to [`set`](Self::set).
+    pub(super) fn before_tentative(&mut self, side: usize, owner: Slot, other: Slot) {
+        let (pair, linked) = (
+            pair(side, owner, other),
+            self.partners[side].get(&owner).is_some_and(|partners| partners.contains(&other)),
+        );
+        self.tentative.push(Earlier {
+            pair,
+            intent: self.pending.get(&pair).copied(),
+            linked,
+            place: self.flushed.len(),
+            is_flushed: false,
+        });
+    }
+
+    /// Takes back what listeners did in the flush that is being prepared, and in those from `flushed[since..]`.
+    pub(super) fn retract(&mut self, since: usize) {
+        while let Some(Earlier { pair, intent, linked, place, is_flushed }) =
+            self.tentative.pop_if(|earlier| !earlier.is_flushed || earlier.place >= since)
+        {
+            if is_flushed {
+                let written = self.flushed[place..].iter().position(|(flushed, _)| *flushed == pair);
+                let replaced = written.map_or(place..place, |written| place + written..place + written + 1);
+                let later = self.flushed[replaced.end..].iter().any(|(flushed, _)| *flushed == pair);
+                self.flushed.splice(replaced, intent.map(|intent| (pair, intent)));
+                if later || self.pending.contains_key(&pair) {
+                    continue;
+                }
+            } else {
+                self.pending.swap_remove(&pair);
+                self.pending.extend(intent.map(|intent| (pair, intent)));
+            }
+            self.record(pair, linked);
+        }
+    }
+
     /// Takes in the stored partners of `owner`, which are all of them if `complete`. Pending changes stay.
     pub(super) fn fill(&mut self, side: usize, owner: Slot, stored: &[Slot], complete: bool) {
         if complete && self.partners[side].contains_key(&owner) {
@@ -111,14 +160,21 @@ impl Links {
 
     pub(super) fn flush(&mut self) {
         self.flushed.extend(self.pending.drain(..));
+        self.tentative
+            .iter_mut()
+            .rev()
+            .take_while(|earlier| !earlier.is_flushed)
+            .for_each(|earlier| earlier.is_flushed = true);
     }
 
     pub(super) fn commit(&mut self) {
         self.flushed.clear();
+        self.tentative.clear();
     }
 
     /// Makes what was flushed pending again, except the first `kept` changes.
     pub(super) fn revert(&mut self, kept: usize) {
+        self.retract(kept);
         for (pair, earlier) in self.flushed.drain(kept..).rev() {
             let intent = self.pending.entry(pair).or_insert(earlier);
             (intent.stored, intent.relinks) = (earlier.stored, true);

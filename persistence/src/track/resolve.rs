@@ -66,8 +66,7 @@ impl Tracker {
             return Ok(());
         };
         if resolution == Resolution::Theirs {
-            self.envelope_mut(slot).removal = Removal::No;
-            self.removed.retain(|&other| other != slot);
+            self.reprieve(slot);
             // There is no telling whether they changed what this side set without reading it.
             let unread = self.touch(slot).base.iter().enumerate().filter(|(_, read)| read.is_absent());
             let unread: Vec<(usize, Datum)> = unread.map(|(leaf, _)| (leaf, Datum::Absent)).collect();

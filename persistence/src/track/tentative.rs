@@ -10,8 +10,14 @@ impl Tracker {
         self.tentative.get_or_insert_default();
     }
 
+    /// Whether a listener is running, whose act it then counts.
+    pub(super) fn is_tentative_act(&mut self) -> bool {
+        self.tentative_acts += u64::from(self.tentative.is_some());
+        self.tentative.is_some()
+    }
+
     pub(super) fn before_tentative_edit(&mut self, slot: Slot) {
-        if self.tentative.as_ref().is_some_and(|lent| !lent.contains_key(&slot)) {
+        if self.is_tentative_act() && self.tentative.as_ref().is_some_and(|lent| !lent.contains_key(&slot)) {
             let data = self.data(slot);
             self.tentative.get_or_insert_default().insert(slot, data);
         }

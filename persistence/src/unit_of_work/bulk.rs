@@ -130,6 +130,16 @@ impl UnitOfWork {
         self.session.shield().await
     }
 
+    async fn before_bulk_write(&mut self, entity: EntityId) -> Result<()> {
+        if self.session.listening && self.tracker.touched().any(|slot| self.tracker.envelope(slot).entity() == entity) {
+            return Err(Error::invalid_operation(format!(
+                "Edits of {} are pending, and a listener cannot flush them before its bulk write. Make that in `after_flush`.",
+                self.tracker.mapping.entities[entity].name()
+            )));
+        }
+        self.before_direct_write().await
+    }
+
     pub(super) fn after_direct_write(&mut self) {
         self.session.irreplaceable = true;
         self.tracker.make_provisional();
@@ -148,7 +158,7 @@ impl UnitOfWork {
     async fn run_bulk(&mut self, Spec { select, assignments, .. }: &Spec, deletes: bool) -> Result<u64> {
         let (mapping, catalog) = (Arc::clone(&self.tracker.mapping), self.session.catalog().await?);
         let entity = mapping.entity_of(select.entity)?;
-        self.before_direct_write().await?;
+        self.before_bulk_write(entity).await?;
         if deletes && !stands_alone(&mapping, entity) {
             return self.remove_found(entity, select).await;
         }
@@ -205,7 +215,7 @@ impl UnitOfWork {
         // As consequences of this flush alone, the removals are taken back if it fails.
         keys.into_iter()
             .flatten()
-            .for_each(|key| self.tracker.remove_by_key(entity, select.entity, key, Removal::ByDatabase));
+            .for_each(|key| _ = self.tracker.remove_by_key(entity, select.entity, key, Removal::ByDatabase));
         self.flush_or_abort().await?;
         self.after_direct_write();
         Ok(count)
@@ -253,7 +263,7 @@ impl UnitOfWork {
             Error::invalid_operation(format!("{} is no unique key of {}.", table.column_names(&named), map.name()))
         })?;
 
-        self.before_direct_write().await?;
+        self.before_bulk_write(entity).await?;
         let (mut rows, mut keys): (IndexMap<Key, Vec<Cell>>, Vec<Key>) = (IndexMap::new(), Vec::new());
         for object in objects {
             let row = self.tracker.row_of(&catalog.schema, descriptor, object)?;

@@ -139,7 +139,12 @@ impl UnitOfWork {
         let connection = self.session.database.join(transaction).await?;
         self.session.join(connection);
         let mut operation = Operation::start(self);
-        let flushed = Box::pin(operation.try_flush(false)).instrument(tracing::info_span!("flush")).await;
+        let flushed = Box::pin(async {
+            operation.session.check_joined().await?;
+            operation.try_flush(true).await
+        })
+        .instrument(tracing::info_span!("flush"))
+        .await;
         let lost = || Error::new(ErrorKind::TransactionLost, "The transaction ended during the flush.");
         let result = flushed.and_then(|()| operation.session.disconnect().ok_or_else(lost)?.into_transaction());
         operation.progress.in_doubt = result.is_ok();
@@ -242,7 +247,7 @@ impl UnitOfWork {
         let before = self.statements();
         let result = match self.session.database.listeners() {
             [] => self.write_changes(may_commit).await,
-            _ => Box::pin(self.write_with_listeners()).await,
+            _ => Box::pin(self.write_with_listeners(may_commit)).await,
         };
         self.progress.statements += self.statements() - before;
         match result {

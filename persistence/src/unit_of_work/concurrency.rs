@@ -127,9 +127,7 @@ impl UnitOfWork {
     async fn run_refresh(&mut self, slot: Slot) -> Result<()> {
         let entity = self.tracker.envelope(slot).entity();
         let mut collections = self.tracker.collections_of(entity);
-        collections.retain(|&collection| {
-            [false, true].iter().any(|&filtered| self.tracker.is_loaded(slot, collection, filtered))
-        });
+        collections.retain(|&collection| self.tracker.was_loaded(slot, collection));
         if !collections.is_empty() {
             self.session.share_snapshot();
         }

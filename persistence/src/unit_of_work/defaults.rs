@@ -8,9 +8,9 @@ use std::sync::Arc;
 use super::UnitOfWork;
 use super::walk::Walk;
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Entity, EntityId};
+use crate::model::{Descriptor, Entity, EntityId, PRIMARY, RawHandle};
 use crate::query::{Defaults, Filter};
-use crate::track::Slot;
+use crate::track::{Removal, Slot};
 use crate::value::Key;
 
 impl UnitOfWork {
@@ -67,20 +67,55 @@ impl UnitOfWork {
         defaults.is_less_than(&self.defaults, &self.tracker.mapping.entities[entity])
     }
 
-    /// Reads the rows that were removed by key, where a filter may hide them or a listener is going to look at them.
-    pub(super) async fn load_stubs(&mut self) -> Result<()> {
-        let has_listeners = !self.session.database.listeners().is_empty();
-        if self.defaults.is_empty() && !has_listeners {
-            return Ok(());
+    pub(super) fn remove_if_visible(&mut self, entity: EntityId, class: &'static Descriptor, key: Key) {
+        self.tracker.settle();
+        let was_removed =
+            self.tracker.lookup(entity, 0, &key, false).is_some_and(|slot| !self.tracker.envelope(slot).is_live());
+        let slot = self.tracker.remove_by_key(entity, class, key, Removal::Asked);
+        match self.is_filtered(entity, &self.defaults) {
+            true if was_removed => {}
+            true => _ = self.unverified.insert(self.tracker.handle(slot), self.defaults.clone()),
+            false => _ = self.unverified.remove(&self.tracker.handle(slot)),
         }
-        for ((entity, was_found), stubs) in self.tracker.stubs() {
-            let defaults = if was_found { Defaults::default() } else { self.defaults.clone() };
-            if !has_listeners && !self.is_filtered(entity, &defaults) {
-                continue;
+    }
+
+    /// The removals by key that have to be verified before they are written.
+    pub(super) fn unverified(&mut self) -> Vec<(Slot, Key, Defaults)> {
+        let tracker = &self.tracker;
+        let removed = |handle: RawHandle| tracker.slot(handle).ok().filter(|&slot| !tracker.envelope(slot).is_live());
+        // One that is flushed stays until the commit, since a rollback may make it pending again.
+        self.unverified.retain(|&handle, _| {
+            removed(handle).is_some_and(|slot| tracker.envelope(slot).stored || tracker.has_flushed())
+        });
+        let pending = |(&handle, defaults): (&RawHandle, &Defaults)| {
+            Some((handle.slot, tracker.stored_key(handle.slot, PRIMARY)?, defaults.clone()))
+        };
+        self.unverified.iter().filter_map(pending).collect()
+    }
+
+    /// Reads the rows that were removed by key, where a filter may hide them or a listener is going to look at them.
+    pub(super) async fn verify_removals(&mut self) -> Result<()> {
+        let mut removals = if self.unverified.is_empty() { Vec::new() } else { self.unverified() };
+        if !self.session.database.listeners().is_empty() {
+            let others =
+                self.tracker.stubs().filter(|&(slot, _)| !self.unverified.contains_key(&self.tracker.handle(slot)));
+            removals.extend(others.map(|(slot, key)| (slot, key, Defaults::default())));
+        }
+        while let Some((first, _, defaults)) = removals.first().cloned() {
+            let entity = self.tracker.envelope(first).entity();
+            let alike = |(slot, _, own): &mut (Slot, Key, Defaults)| {
+                self.tracker.envelope(*slot).entity() == entity && *own == defaults
+            };
+            let (slots, keys): (Vec<Slot>, Vec<Key>) =
+                removals.extract_if(.., alike).map(|(slot, key, _)| (slot, key)).unzip();
+            for (slot, found) in slots.into_iter().zip(self.fetch_visible(entity, 0, &keys, &[], &defaults).await?) {
+                match found {
+                    None if !self.tracker.envelope(slot).stub => self.tracker.reprieve(slot),
+                    _ => self.settle_refetch(slot, found),
+                }
             }
-            let (slots, keys): (Vec<Slot>, Vec<Key>) = stubs.into_iter().unzip();
-            let found = self.fetch_visible(entity, 0, &keys, &[], &defaults).await?;
-            slots.into_iter().zip(found).for_each(|(slot, found)| self.settle_refetch(slot, found));
+            // These reads are not the application's. Whatever they clash with is left to the guards.
+            self.conflicts.clear();
         }
         Ok(())
     }

@@ -162,7 +162,7 @@ impl UnitOfWork {
     }
 
     pub(super) async fn draw_consequences(&mut self, catalog: &Catalog, consequences: &mut Consequences) -> Result<()> {
-        self.load_stubs().await?;
+        self.verify_removals().await?;
         loop {
             let needs = self.tracker.imply(&catalog.schema, consequences)?;
             if needs.is_empty() {

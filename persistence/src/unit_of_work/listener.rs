@@ -1,7 +1,8 @@
 //! Listeners, which take part in every flush.
 //!
 //! What a listener adds, edits or removes lasts only if the transaction does. A commit that is tried again therefore
-//! calls it again on the application's own changes, and nothing is doubled.
+//! calls it again on the application's own changes. But the application may build on what an earlier flush left, so
+//! such a transaction is kept through a failure, like one with raw SQL.
 
 use async_trait::async_trait;
 
@@ -68,11 +69,12 @@ pub trait Listener: Send + Sync + 'static {
 }
 
 impl UnitOfWork {
-    pub(super) async fn write_with_listeners(&mut self) -> Result<()> {
+    pub(super) async fn write_with_listeners(&mut self, is_last: bool) -> Result<()> {
         if !self.tracker.is_touched() {
             return Ok(());
         }
         let (database, flushes) = (self.session.database.clone(), self.progress.written.len());
+        let acts = self.tracker.tentative_acts;
         self.session.shield().await?;
         for listener in database.listeners() {
             let catalog = self.session.catalog().await?;
@@ -95,7 +97,9 @@ impl UnitOfWork {
             self.write_changes(false).await
         };
         // The changes must not be committed without what follows from them, so no savepoint may keep them.
-        followed.await.inspect_err(|_| self.session.shielded = false)
+        followed.await.inspect_err(|_| self.session.shielded = false)?;
+        self.session.irreplaceable |= !is_last && self.tracker.tentative_acts != acts;
+        Ok(())
     }
 
     /// Returns whether the transaction is irreplaceable. No listener makes it so, since each would run again.

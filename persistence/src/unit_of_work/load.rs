@@ -100,9 +100,9 @@ impl UnitOfWork {
         let (is_filtered, is_lifted) = (self.is_filtered(target, defaults), self.is_lifted(target, defaults));
         for reference in &references {
             let is_unjudged = match self.tracker.verdict(target, reference) {
-                None => is_filtered,
+                None => is_filtered || self.tracker.is_hidden(target, reference),
                 Some(false) => afresh || is_lifted,
-                Some(true) => is_filtered && afresh && reference.handle.is_none() && reference.stored,
+                Some(true) => is_filtered && afresh && reference.stored,
             };
             let name = match self.tracker.resolve(target, reference)? {
                 _ if is_unjudged => reference.key.clone().map(|key| (reference.via, key)),
@@ -155,7 +155,7 @@ impl UnitOfWork {
     pub(super) async fn refresh_members(&mut self, collection: Collection, mut owners: Vec<Slot>) -> Result<()> {
         let target = collection.target(&self.tracker.mapping);
         let select = Select::under(self.tracker.mapping.entities[target].descriptor, &self.defaults);
-        owners.retain(|&owner| self.tracker.is_loaded(owner, collection, self.is_filtered(target, &self.defaults)));
+        owners.retain(|&owner| self.tracker.was_loaded(owner, collection));
         self.load_members(collection, &owners, &[], &select, false).await.map(drop)
     }
 

@@ -53,6 +53,12 @@ impl UnitOfWork {
                 "This unit of work has flushed or locked rows that are not committed. Commit, or call `restart` to make the changes pending again.",
             ));
         }
+        if let Some((slot, ..)) = self.unverified().first() {
+            return Err(Error::invalid_operation(format!(
+                "{} was removed by its key under a default filter, which passivated state cannot hold. `find` it, and `remove` that.",
+                self.tracker.describe(*slot)
+            )));
+        }
         self.tracker.check_mistakes()?;
         self.tracker.passivate()
     }

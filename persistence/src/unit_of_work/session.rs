@@ -6,7 +6,7 @@ use crate::database::Database;
 use crate::driver::{Catalog, Connection, Done, Sent, Sink};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::Row;
-use crate::sql::{Isolation, Statement};
+use crate::sql::{Engine, Isolation, Statement};
 
 pub(super) struct Session {
     pub(super) database: Database,
@@ -202,6 +202,15 @@ impl Session {
     /// Goes on in the application's transaction.
     pub(super) fn join(&mut self, connection: Connection) {
         self.connection = Some(connection);
+    }
+
+    /// sqlx does not always notice that a server has ended a transaction, after which each statement would commit by itself.
+    pub(super) async fn check_joined(&mut self) -> Result<()> {
+        if self.connection().await?.engine == Engine::Sqlite {
+            return Ok(());
+        }
+        let checked = self.control("SAVEPOINT envelope_joined; RELEASE SAVEPOINT envelope_joined").await;
+        checked.map_err(|error| error.context("The application's transaction cannot go on"))
     }
 
     pub(super) fn disconnect(&mut self) -> Option<Connection> {

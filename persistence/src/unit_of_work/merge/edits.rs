@@ -249,6 +249,13 @@ impl<'a> Merger<'a> {
             (Role::Inverse { .. } | Role::Linked { .. }, _) => {}
             (Role::Value, Item::Value(value)) => _ = out.insert(member.leaves.start, Datum::Value(value.clone())),
             (&Role::Elements(id), _) => {
+                if let Some(slot) = holder.slot.filter(|&slot| self.holds_hidden(slot, member, &mapping.elements[id])) {
+                    return Err(Error::invalid_input(format!(
+                        "The merge would replace `{}` of {}, which refers to a row that a default filter hides.",
+                        member.descriptor.name,
+                        self.tracker.describe(slot)
+                    )));
+                }
                 let rows = self.elements(&mapping.elements[id], item, tree, keys.unwrap_or(Tree::empty()))?;
                 out.insert(member.leaves.start, Datum::Elements(rows));
             }
@@ -280,6 +287,16 @@ impl<'a> Merger<'a> {
             _ => out.extend(member.leaves.clone().map(|leaf| (leaf, Datum::NULL))),
         }
         Ok(())
+    }
+
+    fn holds_hidden(&self, slot: Slot, member: &Member, map: &ElementsMap) -> bool {
+        let Datum::Elements(rows) = self.tracker.leaf(slot, member.leaves.start) else { return false };
+        rows.iter().flat_map(|row| map.leaves.iter().zip(row)).any(|(leaf, datum)| match (leaf.content, datum) {
+            (Content::Reference(id), Datum::Reference(reference)) => {
+                self.tracker.is_hidden(self.mapping.schema.foreign_keys[id].target, reference)
+            }
+            _ => false,
+        })
     }
 
     fn elements(&mut self, map: &ElementsMap, item: &Item, tree: &Tree, keys: &Tree) -> Result<Vec<Vec<Datum>>> {
