@@ -26,6 +26,7 @@ fn gather_examples() -> io::Result<()> {
 }
 
 fn declare_environment() {
+    println!("cargo::rustc-check-cfg=cfg(feature, values(\"peers\"))");
     let settings = [
         ("ENVELOPE_TEST_POSTGRES_URL", "postgres"),
         ("ENVELOPE_TEST_MYSQL_URL", "mysql"),

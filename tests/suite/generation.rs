@@ -18,11 +18,11 @@ edition = "2024"
 debug = "line-tables-only"
 package.libsqlite3-sys.opt-level = 1
 [dependencies]
-chrono = "0.4"
-jiff = "1"
-rust_decimal = "1"
-serde_json = "1"
-time = "0.3"
+chrono = { version = "0.4", default-features = false }
+jiff = { version = "1", default-features = false }
+rust_decimal = { version = "1", default-features = false }
+serde_json = { version = "1", default-features = false }
+time = { version = "0.3", default-features = false }
 tokio = { version = "1", features = ["macros", "rt"] }
 uuid = "1"
 [dependencies.envelope-orm]
@@ -60,7 +60,9 @@ fn compile_and_run(t: &TestDb, name: &str, variants: &[&[&str]], edit: &str) -> 
     let name = format!("generated-{name}-{}", t.pick("sqlite", "postgres", "mysql"));
     let folder = target.join(&name);
     fs::create_dir_all(folder.join("src")).unwrap();
-    let manifest = format!("[package]\nname = {name:?}{MANIFEST}path = {:?}", root.join("persistence"));
+    // With this package among its dependencies, it gets the features that are built already.
+    let shared = format!("[dependencies.envelope-orm-tests]\npath = {:?}", root.join("tests"));
+    let manifest = format!("[package]\nname = {name:?}{MANIFEST}path = {:?}\n{shared}", root.join("persistence"));
     fs::write(folder.join("Cargo.toml"), manifest).unwrap();
     fs::copy(root.join("Cargo.lock"), folder.join("Cargo.lock")).unwrap();
     let (mut modules, mut reads, mut last) = (String::new(), String::new(), None);
@@ -81,6 +83,10 @@ fn compile_and_run(t: &TestDb, name: &str, variants: &[&[&str]], edit: &str) -> 
     )
     .unwrap();
     let mut cargo = Command::new(env!("CARGO"));
+    // Build scripts watch what cargo has set for this test, and would run again.
+    let is_cargos =
+        |name: &String| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_") || name == "OUT_DIR";
+    std::env::vars().map(|(name, _)| name).filter(is_cargos).for_each(|name| _ = cargo.env_remove(name));
     cargo
         .args(["run", "--quiet", "--target-dir"])
         .arg(target.parent().unwrap())
