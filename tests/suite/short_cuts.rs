@@ -1,5 +1,7 @@
 //! The faster ways that large or lone statements take have to end where the ordinary ones do.
 
+use futures_util::StreamExt;
+
 use crate::support::library::{self, *};
 use crate::support::spans::Spans;
 use crate::support::*;
@@ -17,6 +19,7 @@ on_every_engine!(
 );
 engine_tests!([sqlite] all() => a_trigger_that_adds_rows_confuses_no_keys, a_trigger_that_fails_late_leaves_nothing);
 engine_tests!([postgres] all() => a_large_read_notices_a_changed_type);
+engine_tests!([postgres mysql] all() => a_dropped_stream_closes_only_its_own_connection);
 
 async fn with_books(t: &TestDb, count: i32) -> Database {
     let db = library::empty(t).await;
@@ -172,4 +175,18 @@ async fn a_read_and_its_commit_share_one_connection(t: TestDb) {
         seen.extend(uow.sql(identify).rows::<i64>().await.unwrap());
     }
     assert!(seen.len() == 1 && !seen.contains(&0), "{seen:?}");
+}
+
+async fn a_dropped_stream_closes_only_its_own_connection(t: TestDb) {
+    let db = with_books(&t, 2000).await;
+    let identify = t.pick("", "SELECT pg_backend_pid()", "SELECT connection_id()");
+    let connection = async || db.unit_of_work().sql(identify).rows::<i64>().await.unwrap();
+    // The stream's decoder holds a share of this until its task ends.
+    let (share, ended) = tokio::sync::oneshot::channel::<()>();
+    let mut ids = db.query::<Book>().select(Book::ID).map(move |_| share.is_closed()).stream();
+    ids.next().await.unwrap().unwrap();
+    let idle = connection().await;
+    drop(ids);
+    ended.await.unwrap_err();
+    assert_eq!(connection().await, idle);
 }

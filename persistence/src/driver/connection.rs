@@ -182,7 +182,11 @@ impl Connection {
         let spoils =
             |error: &Error| error.kind() == ErrorKind::Connection || matches!(error.code(), Some("0A000" | "1290"));
         if result.as_ref().is_err_and(spoils) || self.link()?.is_lost() {
-            self.spoil();
+            self.spoiled = true;
+            // A stream also ends in this way when its reader leaves, which says nothing about the server.
+            if watch.is_some() {
+                self.close_idle();
+            }
         }
         if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Connection && error.code().is_none()) {
             self.hang_up();
@@ -218,8 +222,7 @@ impl Connection {
     }
 
     /// What has happened to this connection has probably happened to the idle ones too.
-    fn spoil(&mut self) {
-        self.spoiled = true;
+    fn close_idle(&self) {
         if let Hold::Own(link) = &self.hold {
             Object::pool(link).into_iter().for_each(|pool| _ = pool.retain(|_, _| false));
         }
