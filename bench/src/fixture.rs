@@ -28,6 +28,7 @@ pub struct Fixture {
 }
 
 const NAME: &str = "envelope_bench";
+const WEIGHTED: &str = "SELECT sum(quantity * id) FROM child";
 
 impl Engine {
     pub fn name(self) -> &'static str {
@@ -153,16 +154,20 @@ impl Fixture {
         .await
     }
 
-    pub async fn quantities(&self) -> Result<i64> {
-        self.number("SELECT sum(quantity) FROM child").await
+    /// A sum that each edit raises by its child's key.
+    pub async fn weighted_quantities(&self) -> Result<i64> {
+        self.number(WEIGHTED).await
     }
 
     /// Fails unless the database agrees with what a job gave.
     pub async fn check(&self, job: Job, parents: usize, given: i64) -> Result<()> {
         let rows = (parents * CHILDREN) as i64;
-        let number = self.engine.pick("CAST(price * 4 AS INT) / 10", "(price * 4)::int / 10", "(price * 4) DIV 10");
+        let number = self.engine.pick("CAST(price * 4 AS INT)", "(price * 4)::int", "CAST(price * 4 AS SIGNED)");
+        let divided = self.engine.pick("/", "/", "DIV");
         let attached = format!(
-            "SELECT count(*) FROM child JOIN parent ON parent.id = parent_id WHERE parent.name = concat('parent ', {number})"
+            "SELECT count(*) FROM child JOIN parent ON parent.id = parent_id \
+             WHERE parent.name = concat('parent ', {number} {divided} {CHILDREN}) \
+             AND child.name = concat('child ', {number}) AND quantity = {number} % 100"
         );
         let revised =
             "SELECT count(*) FROM child WHERE name = concat('revised ', id) AND quantity = id % 100 + 1 + id % 7";
@@ -172,7 +177,8 @@ impl Fixture {
             }
             Job::Update => vec![(revised, rows), (revised, given)],
             Job::Delete => vec![("SELECT (SELECT count(*) FROM parent) + (SELECT count(*) FROM child)", 0)],
-            Job::Load { .. } | Job::Edit(_) => vec![("SELECT sum(quantity) FROM child", given)],
+            Job::Load { .. } => vec![("SELECT sum(quantity) FROM child", given)],
+            Job::Edit(_) => vec![(WEIGHTED, given)],
             Job::Graph => vec![("SELECT sum(milliseconds) FROM track", given)],
         };
         for (query, expected) in expectations {
@@ -188,9 +194,9 @@ impl Fixture {
 /// Chinook's own names differ between the engines, so its rows go into tables that every contender can map once.
 async fn copy_chinook(samples: &str, db: &Database) -> Result<()> {
     let mut source = sqlx::SqliteConnection::connect("sqlite::memory:").await?;
-    sqlx::raw_sql(AssertSqlSafe(std::fs::read_to_string(format!("{samples}/chinook/sqlite.sql"))?))
-        .execute(&mut source)
-        .await?;
+    let path = format!("{samples}/chinook/sqlite.sql");
+    let script = std::fs::read_to_string(&path).map_err(|error| format!("{path}: {error}. Check ENVELOPE_SAMPLES."))?;
+    sqlx::raw_sql(AssertSqlSafe(script)).execute(&mut source).await?;
     let mut uow = db.unit_of_work();
     for (id, name) in sqlx::query_as("SELECT ArtistId, Name FROM Artist").fetch_all(&mut source).await? {
         uow.add(Artist { id, name, albums: Many::default() });

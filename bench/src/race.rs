@@ -71,7 +71,9 @@ impl Workload {
         let job = self.job(parents);
         fixture.prepare(job, parents).await?;
         let (given, time) = match self {
-            Self::Edits(tasks) => (fixture.quantities().await? + EDITS as i64, edit(contender, tasks).await?),
+            Self::Edits(tasks) => {
+                (fixture.weighted_quantities().await? + (1..=EDITS as i64).sum::<i64>(), edit(contender, tasks).await?)
+            }
             _ => {
                 let contender = Arc::clone(contender);
                 let run = async move {
@@ -102,7 +104,7 @@ async fn edit(contender: &Arc<dyn Contender>, tasks: usize) -> Result<Duration> 
 }
 
 /// Each entry is a contender and its number of parents. A first round warms up, and is not counted.
-/// A peer that fails has no times.
+/// A peer that cannot get SQLite's lock has no times. Any other failure, or a wrong result, ends the race.
 pub async fn race(
     fixture: &mut Fixture,
     workload: Workload,
@@ -121,7 +123,9 @@ pub async fn race(
                 let timed = workload.time(fixture, contender, *parents).await;
                 let time = match timed.map_err(|error| format!("{}, {}: {error}", contender.name(), workload.name())) {
                     Ok(time) => time,
-                    Err(error) if contender.name() == ENVELOPE => return Err(error.into()),
+                    Err(error) if contender.name() == ENVELOPE || !error.contains("database is locked") => {
+                        return Err(error.into());
+                    }
                     Err(error) => {
                         eprintln!("Left out: {error}");
                         (times[entry], has_failed[entry]) = (Times::default(), true);

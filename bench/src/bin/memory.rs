@@ -44,7 +44,7 @@ async fn main() -> Result<()> {
         .iter()
         .map(|workload| vec![format!("{}: MB, and the ratio (≤ 11)", workload.name())])
         .collect();
-    rows.push(vec!["bytes for a clean entity, beyond its struct (≤ 128)".to_owned()]);
+    rows.push(vec!["bytes for a clean entity, beyond its struct and its text (≤ 128)".to_owned()]);
     let mut heads = vec!["At 10,000 and 100,000 rows"];
     for (engine, server) in Engine::configured() {
         let mut fixture = Fixture::create(engine, server).await?;

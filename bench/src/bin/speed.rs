@@ -1,8 +1,6 @@
 //! Times every workload, beside the peers and at ten times the size.
-//!
-//! `--small` runs Envelope once on few rows. `--only a,b` keeps the engines, workloads and contenders whose names have
-//! one of these words, in each of those groups that has any. `--rounds n` and `--chart file.svg` do what they say.
 
+use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -13,6 +11,11 @@ use envelope_bench::race::{Times, Workload, race};
 use envelope_bench::report::{self, Line, judged};
 use envelope_bench::{Result, contenders};
 
+const USAGE: &str = "\
+--only a,b        keeps the engines, workloads and contenders with these words in their names, or `comparison` or `growth`
+--rounds n        takes the median of n rounds, in place of 21
+--small           runs Envelope once, on few rows
+--chart file.svg  draws the chart";
 const GROWTH: &str = "growth";
 const COMPARISON: &str = "comparison";
 
@@ -32,23 +35,41 @@ impl Settings {
             match flag.as_str() {
                 "--small" => (settings.parents, settings.rounds, settings.only) = (20, 1, vec!["envelope".to_owned()]),
                 "--only" => settings.only = value()?.to_lowercase().split(',').map(str::to_owned).collect(),
-                "--rounds" => settings.rounds = value()?.parse::<usize>()?.max(1),
+                "--rounds" => {
+                    settings.rounds = value()?.parse::<usize>().map_err(|_| "--rounds needs a number")?.max(1)
+                }
                 "--chart" => settings.chart = Some(value()?),
-                _ => return Err(format!("unknown flag {flag}; there are --small, --only, --rounds and --chart").into()),
+                _ => return Err(format!("The flags are:\n{USAGE}").into()),
             }
         }
-        Ok(settings)
+        let engines = Engine::configured().into_iter().map(|(engine, _)| engine.name());
+        let has_samples = std::env::var_os("ENVELOPE_SAMPLES").is_some();
+        let workloads = Workload::ALL.into_iter().filter(|&workload| has_samples || workload != Workload::Graph);
+        let names: Vec<&str> =
+            engines.chain(workloads.map(Workload::name)).chain(contenders::ALL).chain([COMPARISON, GROWTH]).collect();
+        match settings.only.iter().find(|word| !names.iter().any(|name| has_word(name, word))) {
+            Some(word) => Err(format!("Nothing is named `{word}`. The variables that are set allow {names:?}.").into()),
+            None => Ok(settings),
+        }
     }
 
     fn select<T>(&self, items: impl IntoIterator<Item = T>, name: impl Fn(&T) -> &'static str) -> Vec<T> {
-        let is_named = |item: &T| self.only.iter().any(|word| name(item).to_lowercase().contains(word));
+        let is_named = |item: &T| self.only.iter().any(|word| has_word(name(item), word));
         let (named, others): (Vec<T>, Vec<T>) = items.into_iter().partition(is_named);
         if named.is_empty() { others } else { named }
     }
 }
 
+fn has_word(name: &str, word: &str) -> bool {
+    name.to_lowercase().split(' ').any(|own| own.starts_with(word))
+}
+
 #[tokio::main]
-async fn main() -> Result<()> {
+async fn main() -> ExitCode {
+    run().await.inspect_err(|error| eprintln!("{error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+async fn run() -> Result<()> {
     let (settings, mut all) = (Settings::read()?, Vec::new());
     let parts = settings.select([COMPARISON, GROWTH], |part| *part);
     for (engine, server) in settings.select(Engine::configured(), |(engine, _)| engine.name()) {
@@ -70,7 +91,8 @@ async fn main() -> Result<()> {
         }
         fixture.remove().await?;
     }
-    Ok(settings.chart.map_or(Ok(()), |path| std::fs::write(path, report::chart(&all)))?)
+    let draw = |path: String| std::fs::write(&path, report::chart(&all)).map_err(|error| format!("{path}: {error}"));
+    Ok(settings.chart.map_or(Ok(()), draw)?)
 }
 
 async fn compare(fixture: &mut Fixture, settings: &Settings) -> Result<Vec<Line>> {
@@ -121,7 +143,7 @@ async fn grow(fixture: &mut Fixture, settings: &Settings) -> Result<Vec<Vec<Stri
     let loaded = [settings.parents, 100 * settings.parents];
     fixture.prepare(Job::Edit(0), loaded[1] / CHILDREN).await?;
     let (mut units, mut times, before) =
-        (Vec::new(), [Times::default(), Times::default()], fixture.quantities().await?);
+        (Vec::new(), [Times::default(), Times::default()], fixture.weighted_quantities().await?);
     for (index, count) in loaded.into_iter().enumerate() {
         let mut uow = envelope.0.unit_of_work();
         let children = uow.query::<Child>().order_by(Child::ID.asc()).limit(count as u64).all().await?;
@@ -134,7 +156,8 @@ async fn grow(fixture: &mut Fixture, settings: &Settings) -> Result<Vec<Vec<Stri
         uow.commit().await?;
         times[turn % 2].add(start.elapsed());
     }
-    fixture.check(Job::Edit(0), 0, before + 2 * edits as i64).await?;
+    let keys: i64 = units.iter().map(|(uow, child)| uow[*child].id).sum();
+    fixture.check(Job::Edit(0), 0, before + keys * edits as i64).await?;
     rows.push(row(format!("one edit among {} and {} entities", loaded[0], loaded[1]), &times, 2.0));
     Ok(rows)
 }

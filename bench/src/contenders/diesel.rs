@@ -8,7 +8,7 @@ use diesel::r2d2::{ConnectionManager, CustomizeConnection, Pool, R2D2Connection}
 use diesel::sql_types::{Array, BigInt, Integer, Text};
 use futures_util::future::BoxFuture;
 
-use super::tuned::{MARIADB_UPDATE, POSTGRES_UPDATE};
+use super::tuned::{MARIADB_UPDATE, POSTGRES_UPDATE, SQLITE_UPDATE};
 use crate::Result;
 use crate::fixture::Engine;
 use crate::job::{self, CONNECTIONS, Contender, Job, Watch};
@@ -122,14 +122,8 @@ impl Batches for SqliteConnection {
         numbered!(self, child, rows, "last_insert_rowid() + 1 - changes()")
     }
 
-    /// The statement is prepared once.
     fn revise(&mut self, rows: Vec<Revision>) -> Result<usize> {
-        let update = |connection: &mut Self, (id, name, quantity): Revision| {
-            diesel::update(child::table.find(id))
-                .set((child::name.eq(name), child::quantity.eq(quantity)))
-                .execute(connection)
-        };
-        self.write(|connection| rows.into_iter().map(|row| Ok(update(connection, row)?)).sum())
+        Ok(diesel::sql_query(SQLITE_UPDATE).bind::<Text, _>(serde_json::to_string(&rows)?).execute(self)?)
     }
 
     fn write<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {

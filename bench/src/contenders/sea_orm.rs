@@ -82,7 +82,7 @@ struct SeaOrm(DatabaseConnection);
 
 pub async fn connect(url: &str) -> Result<Arc<dyn Contender>> {
     let mut options = ConnectOptions::new(url);
-    options.max_connections(CONNECTIONS).sqlx_logging(false);
+    options.max_connections(CONNECTIONS).sqlx_logging(false).test_before_acquire(false);
     Ok(Arc::new(SeaOrm(Database::connect(options).await?)))
 }
 
@@ -137,13 +137,13 @@ async fn write(transaction: &DatabaseTransaction, job: Job, parents: Vec<parent:
             for child in child::Entity::find().all(transaction).await? {
                 let ((name, quantity), mut child) = (job::revised(child.id, child.quantity), child.into_active_model());
                 (child.name, child.quantity, result) = (Set(name), Set(quantity), result + 1);
-                child.update(transaction).await?;
+                child.update_without_returning(transaction).await?;
             }
         }
         Job::Edit(id) => {
             let child = child::Entity::find_by_id(id).one(transaction).await?.ok_or("no such child")?;
             child::ActiveModel { quantity: Set(child.quantity + 1), ..child.into_active_model() }
-                .update(transaction)
+                .update_without_returning(transaction)
                 .await?;
         }
         _ => {

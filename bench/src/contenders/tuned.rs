@@ -17,7 +17,7 @@ pub const POSTGRES_UPDATE: &str = "UPDATE child SET name = v.name, quantity = v.
     FROM unnest($1::int8[], $2::text[], $3::int4[]) AS v(id, name, quantity) WHERE child.id = v.id";
 pub const MARIADB_UPDATE: &str = "UPDATE JSON_TABLE(?, '$[*]' COLUMNS(id BIGINT PATH '$[0]', name VARCHAR(40) PATH '$[1]', \
     quantity INT PATH '$[2]')) AS v STRAIGHT_JOIN child ON child.id = v.id SET child.name = v.name, child.quantity = v.quantity";
-const SQLITE_UPDATE: &str =
+pub const SQLITE_UPDATE: &str =
     "UPDATE child SET name = value ->> 1, quantity = value ->> 2 FROM jsonb_each(?) WHERE child.id = value ->> 0";
 
 pub struct Tuned(pub Pool);
