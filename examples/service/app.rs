@@ -106,6 +106,10 @@ async fn draft(uow: &mut UnitOfWork, id: i64) -> Answer<Handle<Draft>> {
 async fn merge(uow: &mut UnitOfWork, id: i64, body: &str) -> Answer<Handle<Author>> {
     let mut detached = Detached::<Author>::from_json(body)?;
     author(uow, id).await?;
+    // Books have no version of their own, so their author's guards them.
+    if !detached.has(Author::VERSION) {
+        return Err(Failure::bad_request("Send the `version` that you read."));
+    }
     detached.set(Author::ID, id);
     let author = uow.merge(&detached, writable()).await?;
     if detached.has(Author::BOOKS) {

@@ -9,6 +9,10 @@ use serde_json::json;
 pub struct Failure(StatusCode, String);
 
 impl Failure {
+    pub fn bad_request(message: &str) -> Self {
+        Self(StatusCode::BAD_REQUEST, message.to_owned())
+    }
+
     pub fn conflict() -> Self {
         Self(StatusCode::CONFLICT, "Someone else has changed this. Read it again.".to_owned())
     }

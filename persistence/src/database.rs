@@ -84,6 +84,11 @@ impl Database {
         &self.shared.listeners
     }
 
+    /// Whether a statement may be reported as interrupted though it has committed by itself.
+    pub(crate) fn interrupts(&self) -> bool {
+        self.shared.cluster.interrupts()
+    }
+
     fn known_engine(&self) -> Option<Engine> {
         self.known_catalog().map(|catalog| catalog.dialect.engine)
     }

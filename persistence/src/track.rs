@@ -16,6 +16,7 @@ mod journal;
 mod leaves;
 mod links;
 mod merge;
+mod overwritten;
 mod passive;
 mod references;
 mod report;
@@ -35,7 +36,7 @@ use foldhash::{HashMap, HashSet};
 pub(crate) use cascade::{Consequences, Need};
 pub(crate) use changes::ChangeSet;
 pub(crate) use collections::{Collection, Reading};
-pub(crate) use envelope::{Edit, Envelope, Removal, Slot};
+pub(crate) use envelope::{Envelope, Removal, Slot};
 pub(crate) use journal::Tally;
 pub(crate) use merge::Arrival;
 pub use passive::Passivated;
@@ -46,7 +47,7 @@ use crate::error::{Error, Result};
 use crate::model::{
     Consistency, Datum, Descriptor, EntityId, EntityMap, ForeignKeyId, Mapping, Object, RawHandle, RawRef, TableId,
 };
-use crate::value::Key;
+use crate::value::{Key, push_with};
 use collections::View;
 use doubts::Doubts;
 use identity::Identity;
@@ -65,9 +66,11 @@ pub(crate) struct Tracker {
     children: Vec<Option<Children>>,
     loaded: HashMap<(Slot, Collection), View>,
     links: Vec<Links>,
-    /// The entities with an [`Edit`], and those of them that are removed.
+    /// The entities that are touched, and those of them that are removed.
     dirty: Vec<Slot>,
     removed: Vec<Slot>,
+    /// The row that a touched entity was last found in conflict with, or `None` if that was deleted.
+    rivals: HashMap<Slot, Option<Vec<Datum>>>,
     /// The entity that was last borrowed mutably, and where its references pointed before.
     awaiting: Option<Slot>,
     awaiting_targets: Vec<Option<Target>>,
@@ -121,6 +124,7 @@ impl Tracker {
             links: mapping.links.iter().map(|_| Links::default()).collect(),
             dirty: Vec::new(),
             removed: Vec::new(),
+            rivals: HashMap::default(),
             awaiting: None,
             awaiting_targets: Vec::new(),
             intents: Intents::default(),
@@ -214,21 +218,30 @@ impl Tracker {
     }
 
     /// Takes the snapshot, unless there is one.
-    pub(crate) fn touch(&mut self, slot: Slot) -> &mut Edit {
+    pub(crate) fn touch(&mut self, slot: Slot) {
         self.complete_record(slot);
         if self.envelope(slot).stored && self.envelope(slot).base().is_none() {
-            self.mark(slot).base = self.data(slot);
+            self.envelope_mut(slot).base = self.data(slot).into();
         }
-        self.mark(slot)
+        self.mark(slot);
     }
 
     /// Lists the entity for the next flush. Its snapshot can wait until it is about to change.
-    fn mark(&mut self, slot: Slot) -> &mut Edit {
-        let edit = &mut self.envelopes[slot as usize].edit;
-        if edit.is_none() {
+    fn mark(&mut self, slot: Slot) {
+        if !std::mem::replace(&mut self.envelope_mut(slot).touched, true) {
             self.dirty.push(slot);
         }
-        edit.get_or_insert_default()
+    }
+
+    /// Returns the snapshot of an entity that the caller takes off the list of touched ones.
+    #[inline]
+    fn unmark(&mut self, slot: Slot) -> Box<[Datum]> {
+        if !self.rivals.is_empty() {
+            self.rivals.remove(&slot);
+        }
+        let envelope = self.envelope_mut(slot);
+        envelope.touched = false;
+        std::mem::take(&mut envelope.base)
     }
 
     pub(crate) fn add(&mut self, descriptor: &'static Descriptor, object: Box<dyn Object>) -> Slot {
@@ -245,7 +258,7 @@ impl Tracker {
                 self.index_children(foreign_key);
             }
         }
-        let slot = self.admit(Envelope { born: true, ..Envelope::new(entity, object) });
+        let slot = self.admit(|| Envelope { born: true, ..Envelope::new(entity, object) });
         self.mark(slot);
         if self.is_tentative_act() {
             self.journal.introducing.push(self.handle(slot));
@@ -255,13 +268,14 @@ impl Tracker {
         slot
     }
 
-    fn admit(&mut self, envelope: Envelope) -> Slot {
-        self.counts[envelope.entity()] += 1;
+    #[inline]
+    fn admit(&mut self, make: impl FnOnce() -> Envelope) -> Slot {
         let slot = self.vacant.pop().unwrap_or(self.envelopes.len() as Slot);
         match self.envelopes.get_mut(slot as usize) {
-            Some(vacant) => *vacant = Envelope { generation: vacant.generation, ..envelope },
-            None => self.envelopes.push(envelope),
+            Some(vacant) => *vacant = Envelope { generation: vacant.generation, ..make() },
+            None => push_with(&mut self.envelopes, make),
         }
+        self.counts[self.envelopes[slot as usize].entity()] += 1;
         self.register(slot);
         slot
     }
@@ -270,7 +284,11 @@ impl Tracker {
         self.settle();
         let envelope = self.envelope(slot);
         if envelope.is_mapped() && envelope.removal == Removal::No {
-            _ = if envelope.stub { self.touch(slot) } else { self.mark(slot) };
+            if envelope.stub {
+                self.touch(slot)
+            } else {
+                self.mark(slot)
+            }
             self.removed.push(slot);
         }
         // A listener asks again at the next try.
@@ -289,7 +307,7 @@ impl Tracker {
     ) -> Slot {
         self.settle();
         let stub = |key: Key| Envelope { key: Some(key), stored: true, ..Envelope::stub(entity, class) };
-        let slot = self.lookup(entity, 0, &key, false).unwrap_or_else(|| self.admit(stub(key)));
+        let slot = self.lookup(entity, 0, &key, false).unwrap_or_else(|| self.admit(|| stub(key)));
         if self.is_a(slot, class) {
             self.remove(slot, removal);
         } else if self.envelope(slot).stub {
@@ -302,6 +320,8 @@ impl Tracker {
     /// Takes back a removal.
     pub(crate) fn reprieve(&mut self, slot: Slot) {
         self.envelope_mut(slot).removal = Removal::No;
+        // A removal takes no snapshot, and an entity that stays needs one.
+        self.touch(slot);
         self.removed.retain(|&other| other != slot);
     }
 

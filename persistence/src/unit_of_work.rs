@@ -83,7 +83,7 @@ pub struct UnitOfWork {
     flushes_before_queries: bool,
     defaults: Defaults,
     /// The removals by key that hold only if these filters let the row through.
-    unverified: BTreeMap<RawHandle, Defaults>,
+    unverified: BTreeMap<RawHandle, Vec<Defaults>>,
 }
 
 impl UnitOfWork {
@@ -100,8 +100,7 @@ impl UnitOfWork {
     }
 
     /// Makes every query [`flush`](Self::flush) first, so that filters see the pending changes. Off by default.
-    #[must_use]
-    pub fn flush_before_queries(mut self, flush: bool) -> Self {
+    pub fn set_flush_before_queries(&mut self, flush: bool) -> &mut Self {
         self.flushes_before_queries = flush;
         self
     }

@@ -15,6 +15,7 @@ mod jiff;
 #[cfg(feature = "json")]
 mod json;
 mod key;
+mod packed;
 mod storage;
 mod system_time;
 #[cfg(feature = "time")]
@@ -31,13 +32,19 @@ pub use column_type::{Argument, ColumnType, Scalar, SqlType};
 pub use json::Json;
 pub(crate) use key::Key;
 pub use key::KeyType;
+pub(crate) use packed::Packed;
 pub(crate) use storage::Storage;
+
+/// No number, date or UUID takes more bytes in a statement.
+const FIXED_WIRE_SIZE: usize = 40;
 
 /// The value of one column.
 ///
 /// Equality is by meaning: the decimals `1.5` and `1.50` are equal, and so are two NaNs.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
+// After a one-byte tag, a move is several overlapping unaligned copies, and each stalls the next read.
+#[repr(u64)]
 pub enum Value {
     /// SQL's NULL.
     #[default]
@@ -66,6 +73,12 @@ pub enum Value {
     Uuid([u8; 16]),
     /// A JSON document, with the keys of its objects sorted.
     Json(String),
+}
+
+/// Makes room first, so that the item is built in place. `push` builds it on the stack, and reading it back from there stalls.
+#[inline(always)]
+pub(crate) fn push_with<T>(items: &mut Vec<T>, make: impl FnOnce() -> T) {
+    items.extend(std::iter::once_with(make));
 }
 
 /// The form in which values are compared and hashed.
@@ -127,15 +140,17 @@ impl Value {
                 16 + text.len() + 5 * text.bytes().filter(|byte| matches!(byte, ..0x20 | b'"' | b'\\')).count()
             }
             Self::Bytes(bytes) => 16 + 2 * bytes.len(),
-            _ => 40,
+            _ => FIXED_WIRE_SIZE,
         }
     }
 
     /// A bound of [`wire_size`](Self::wire_size) that needs no look at the bytes.
+    #[inline]
     pub(crate) fn largest_wire_size(&self) -> usize {
         match self {
             Self::Text(text) | Self::Json(text) | Self::Decimal(text) => 16 + 6 * text.len(),
-            _ => self.wire_size(),
+            Self::Bytes(_) => self.wire_size(),
+            _ => FIXED_WIRE_SIZE,
         }
     }
 
@@ -171,6 +186,7 @@ impl PartialEq for Value {
         match (self, other) {
             (Self::Int(left), Self::Int(right)) => left == right,
             (Self::Text(left), Self::Text(right)) => left == right,
+            (Self::Float(left), Self::Float(right)) if left == right => true,
             _ => self.canonical() == other.canonical(),
         }
     }

@@ -46,6 +46,14 @@ async fn a_commit_shares_the_fate_of_the_applications_transaction(t: TestDb) {
             uow.resolve_commit(CommitOutcome::RolledBack).await.unwrap();
             assert_eq!((uow[book].id, t.count("author").await), (0, 3));
 
+            // One poll sends the first statement, and seldom more.
+            match futures_util::FutureExt::now_or_never(uow.commit_in(begin().await)) {
+                None => assert_eq!(uow[book].id, 0),
+                Some(finished) => {
+                    finished.unwrap().0.rollback().await.unwrap();
+                    uow.resolve_commit(CommitOutcome::RolledBack).await.unwrap();
+                }
+            }
             uow.commit_in(begin().await).await.unwrap().0.commit().await.unwrap();
             uow.resolve_commit(CommitOutcome::Committed).await.unwrap();
             assert_eq!(t.rows("SELECT id FROM book WHERE author_id = 9").await, [uow[book].id.to_string()]);

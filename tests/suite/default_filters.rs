@@ -12,6 +12,9 @@ on_every_engine!(
     a_removal_by_key_is_under_the_filters_of_its_call,
     what_this_unit_of_work_hides_is_gone_at_the_next_load,
     a_list_with_a_hidden_member_is_not_replaced,
+    a_list_gives_no_handle_of_a_hidden_member,
+    a_removal_that_is_passed_over_writes_nothing,
+    each_removal_by_key_has_its_own_filters,
 );
 
 #[entity(mapped_superclass)]
@@ -269,11 +272,43 @@ struct Board {
     pins: Lazy<Vec<Ref<Note>>>,
 }
 
-async fn a_list_with_a_hidden_member_is_not_replaced(t: TestDb) {
-    filtered(&t).await;
+async fn with_board(t: &TestDb) -> UnitOfWork {
+    filtered(t).await;
     let rows = "INSERT INTO board VALUES (1); INSERT INTO board_pins (board_id, position, value_id) VALUES (1, 0, 1), (1, 1, 3)";
     let mut uow = t.create_with(model![Folder, Note, Board], rows).await.unit_of_work();
     uow.set_default_filter("live", Note::DELETED.eq(false)).unwrap();
+    uow
+}
+
+async fn a_list_with_a_hidden_member_is_not_replaced(t: TestDb) {
+    let mut uow = with_board(&t).await;
     let patch = Detached::<Board>::from_json(r#"{"id": 1, "pins": [{"id": 1}]}"#).unwrap();
     assert_fails(uow.merge(patch, graph!(Board { pins })).await, ErrorKind::InvalidInput, &["`pins` of Board 1"]);
+}
+
+async fn a_list_gives_no_handle_of_a_hidden_member(t: TestDb) {
+    let mut uow = with_board(&t).await;
+    uow.find::<Note>(3).without_default_filter("live").await.unwrap().unwrap();
+    let board = uow.find::<Board>(1).fetch_graph(graph!(Board { pins })).await.unwrap().unwrap();
+    let pins = uow[board].pins.get().unwrap();
+    assert_eq!(pins.iter().map(|pin| pin.handle().is_some()).collect::<Vec<_>>(), [true, false]);
+}
+
+async fn a_removal_that_is_passed_over_writes_nothing(t: TestDb) {
+    let mut uow = library::filled(&t).await.unit_of_work();
+    found::<library::Author>(&mut uow, 1).await;
+    uow.set_default_filter("other", library::Author::NAME.eq("Carroll")).unwrap().remove_by_key::<library::Author>(1);
+    assert_eq!(commit(&mut uow).await[..3], [0; 3]);
+    assert_eq!(t.rows("SELECT version, biography FROM author WHERE id = 1").await, ["0|Of Steventon"]);
+}
+
+async fn each_removal_by_key_has_its_own_filters(t: TestDb) {
+    let mut uow = filtered(&t).await;
+    found::<Note>(&mut uow, 4).await;
+    for tenant in [3, 2, 1] {
+        uow.set_default_filter("tenant", Owned::TENANT.eq(tenant)).unwrap();
+        [3, 4, 5].into_iter().for_each(|key| uow.remove_by_key::<Note>(key));
+    }
+    assert_eq!(commit(&mut uow).await[2], 2);
+    assert_eq!(t.rows("SELECT id FROM note ORDER BY id").await, ["1", "2", "3"]);
 }

@@ -13,7 +13,9 @@ use crate::support::*;
 on_servers!(
     a_commit_survives_a_cut_at_each_request,
     a_lone_edit_survives_a_cut_at_each_request,
-    a_silent_server_counts_as_lost
+    a_silent_server_counts_as_lost,
+    a_primary_that_never_answers_is_passed_over,
+    a_dropped_stream_frees_its_connection_while_it_waits,
 );
 on_every_engine!(
     a_killed_process_leaves_whole_commits,
@@ -23,6 +25,7 @@ on_every_engine!(
     a_dropped_edit_is_never_written_twice,
 );
 engine_tests!([sqlite] all() => a_read_only_file_keeps_the_edits_pending, a_full_file_keeps_the_edits_pending);
+engine_tests!([sqlite] all() => an_edit_that_times_out_is_not_written);
 engine_tests!([sqlite postgres] all() => a_deferred_check_fails_a_lone_edit);
 
 const BRIEFLY: Duration = Duration::from_millis(100);
@@ -126,6 +129,47 @@ async fn a_silent_server_counts_as_lost(t: TestDb) {
     assert_fails(uow.commit().await, ErrorKind::Connection, &["no answer"]);
     uow.commit().await.unwrap();
     assert_eq!(state(&t).await, AFTER);
+}
+
+async fn a_primary_that_never_answers_is_passed_over(t: TestDb) {
+    library::filled(&t).await;
+    let mute = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("{}://user@{}/db", t.pick("", "postgres", "mysql"), mute.local_addr().unwrap());
+    assert_fails(builder().connect_timeout(BRIEFLY).connect(&url).await, ErrorKind::Connection, &["did not answer"]);
+    let db = builder().acquire_timeout(Duration::from_secs(4)).replica(&t.url).connect(&url).await.unwrap();
+    edit(&db).await.commit().await.unwrap();
+    assert_eq!(state(&t).await, AFTER);
+}
+
+async fn a_dropped_stream_frees_its_connection_while_it_waits(t: TestDb) {
+    library::filled(&t).await;
+    let proxy = Proxy::start(&t).await;
+    let db = builder().max_connections(1).acquire_timeout(Duration::from_secs(5)).connect(&proxy.url).await.unwrap();
+    db.query::<Tag>().count().await.unwrap();
+    proxy.cut("pages", Cut::Silence);
+    let mut books = db.query::<Book>().stream();
+    while proxy.is_armed() {
+        tokio::time::timeout(BRIEFLY, futures_util::StreamExt::next(&mut books)).await.unwrap_err();
+    }
+    drop(books);
+    assert_eq!(db.query::<Tag>().count().await.unwrap(), 2);
+}
+
+/// SQLite looks at the clock every so many steps, and once more after a lone statement has committed.
+async fn an_edit_that_times_out_is_not_written(t: TestDb) {
+    library::filled(&t).await;
+    let db = builder().statement_timeout(Duration::ZERO).max_connections(1).connect(&t.url).await.unwrap();
+    let (mut uow, mut failures) = (db.unit_of_work(), 0);
+    let emma = found::<Book>(&mut uow, 1).await;
+    for pages in 0..1500 {
+        uow[emma].pages = Some(pages);
+        if let Err(error) = uow.commit().await {
+            assert_eq!(error.kind(), ErrorKind::Timeout);
+            assert_ne!(t.rows("SELECT pages FROM book WHERE id = 1").await, [pages.to_string()]);
+            failures += 1;
+        }
+    }
+    assert!(failures > 0);
 }
 
 /// The statement may still run after its future is dropped, so even a wrong guess must not double it.

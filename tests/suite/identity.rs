@@ -54,7 +54,8 @@ async fn queries_see_what_is_stored_and_leave_out_the_removed(t: TestDb) {
 }
 
 async fn flushing_before_queries_is_an_option(t: TestDb) {
-    let mut uow = library::empty(&t).await.unit_of_work().flush_before_queries(true);
+    let mut uow = library::empty(&t).await.unit_of_work();
+    uow.set_flush_before_queries(true);
     let author = uow.add(new!(Author { name: "Austen" }));
     assert_eq!(uow.query::<Author>().all().await.unwrap(), [author]);
     assert_eq!(commit(&mut uow).await, [1, 0, 0, 1]);

@@ -19,6 +19,8 @@ on_every_engine!(
     what_was_built_on_a_listeners_work_survives_a_failure,
     a_listeners_unlink_is_taken_back,
     a_bulk_write_cannot_pass_pending_edits,
+    a_removal_that_is_taken_back_writes_nothing,
+    nothing_is_sent_after_a_listeners_statement_is_dropped,
 );
 on_servers!(after_commit_waits_for_an_unknown_outcome);
 
@@ -346,4 +348,44 @@ async fn a_bulk_write_cannot_pass_pending_edits(t: TestDb) {
     let emma = found::<Book>(&mut uow, 1).await;
     uow[emma].pages = None;
     assert_fails(uow.commit().await, ErrorKind::InvalidOperation, &["after_flush"]);
+}
+
+async fn a_removal_that_is_taken_back_writes_nothing(t: TestDb) {
+    for vetoes in [true, false] {
+        t.execute("DROP TABLE IF EXISTS book_tag; DROP TABLE IF EXISTS book; DROP TABLE IF EXISTS tag; DROP TABLE IF EXISTS author").await;
+        let is_first = std::sync::atomic::AtomicBool::new(true);
+        let remove_once = Before(Box::new(move |uow, _| {
+            if !is_first.swap(false, std::sync::atomic::Ordering::Relaxed) {
+                return Ok(());
+            }
+            uow.remove(uow.tracked::<Author>()[0]);
+            uow.add(new!(Tag { name: "gothic" }));
+            if vetoes { Err(Error::application("no")) } else { Ok(()) }
+        }));
+        let (mut uow, _) = listening(&t, remove_once).await;
+        found::<Author>(&mut uow, 1).await;
+        uow.add(new!(Tag { name: "new" }));
+        uow.commit().await.unwrap_err();
+        assert_eq!(commit(&mut uow).await[..3], [1, 0, 0]);
+        assert_eq!(t.rows("SELECT version, biography FROM author WHERE id = 1").await, ["0|Of Steventon"]);
+    }
+}
+
+/// Gives up a statement, which ends the transaction, and sends another.
+struct Impatient;
+
+#[async_trait]
+impl Listener for Impatient {
+    async fn after_flush(&self, uow: &mut UnitOfWork, _: &Changes) -> Result<()> {
+        while futures_util::FutureExt::now_or_never(uow.sql("SELECT count(*) FROM tag").rows::<(i64,)>()).is_some() {}
+        assert_fails(uow.sql("DELETE FROM book_tag").execute().await, ErrorKind::InvalidOperation, &["went on"]);
+        Ok(())
+    }
+}
+
+async fn nothing_is_sent_after_a_listeners_statement_is_dropped(t: TestDb) {
+    let (mut uow, _) = listening(&t, Impatient).await;
+    uow.add(new!(Tag { name: "new" }));
+    assert_fails(uow.commit().await, ErrorKind::InvalidOperation, &["went on"]);
+    assert_eq!((t.count("tag").await, t.count("book_tag").await), (2, 1));
 }

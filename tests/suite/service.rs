@@ -84,6 +84,8 @@ async fn a_patch_merges_or_conflicts(t: TestDb) {
     assert_eq!(client.send("PATCH /authors/1", patch.clone()).await.0, 409);
     assert_eq!(client.send("PATCH /authors/2", patch).await.0, 404);
     assert_eq!(client.send("PATCH /authors/1", json!({"name": "Unversioned"})).await.0, 400);
+    let retitled = json!({"books": client.get("/authors/1").await.1["books"]});
+    assert_eq!(client.send("PATCH /authors/1", retitled).await.0, 400);
     assert_eq!(client.send("PATCH /authors/1", json!([1])).await.0, 400);
     assert_eq!(client.send("POST /authors", json!({"name": "Jane"})).await.0, 409);
 

@@ -57,6 +57,7 @@ impl DatabaseBuilder {
     }
 
     /// How long a server may take to accept a connection. 10 seconds by default. Lower it to reach a promoted replica sooner.
+    /// With replicas it is at most half of [`acquire_timeout`](Self::acquire_timeout).
     pub fn connect_timeout(mut self, timeout: Duration) -> Self {
         self.settings.connect_timeout = timeout;
         self
@@ -121,10 +122,14 @@ impl DatabaseBuilder {
     }
 
     /// Checks the model, and connects as [`Database::connect`] does.
-    pub async fn connect(self, url: impl AsRef<str>) -> Result<Database> {
+    pub async fn connect(mut self, url: impl AsRef<str>) -> Result<Database> {
         let (mapping, url) = (Mapping::new(&self.model)?, url.as_ref().to_owned());
         if self.settings.max_connections == 0 {
             return Err(Error::new(ErrorKind::Configuration, "`max_connections` has to be at least 1."));
+        }
+        if !self.replicas.is_empty() {
+            // A silent server has to fail as one, before the wait for a connection ends as if the pool were exhausted.
+            self.settings.connect_timeout = self.settings.connect_timeout.min(self.settings.acquire_timeout / 2);
         }
         let primary = Pool::open(&url, &self.settings).await?;
         self.build(primary, mapping).await

@@ -73,6 +73,10 @@ impl Cluster {
         self.servers[0].pool.engine()
     }
 
+    pub(crate) fn interrupts(&self) -> bool {
+        self.servers[0].pool.interrupts()
+    }
+
     pub(crate) fn join(&self, transaction: Joined, engine: Option<Engine>) -> Result<Connection> {
         self.servers[0].pool.join(transaction, engine)
     }
@@ -139,7 +143,14 @@ impl Server {
     async fn for_writes(&self, engine: Option<Engine>, is_trusted: bool) -> Result<Connection> {
         let mut connection = self.pool.acquire(engine).await?;
         let question = if connection.engine.is_mysql() { MYSQL_TAKES_WRITES } else { "SELECT NOT pg_is_in_recovery()" };
-        if is_trusted && !connection.is_fresh() || connection.ask(Statement::plain(question)).await? {
+        if is_trusted && !connection.is_fresh() {
+            return Ok(connection);
+        }
+        if connection.engine.is_mysql() {
+            // A Galera node without a quorum refuses this, though it would answer the question.
+            connection.control("DO 0").await?;
+        }
+        if connection.ask(Statement::plain(question)).await? {
             return Ok(connection);
         }
         connection.discard();

@@ -51,15 +51,14 @@ pub(crate) struct Connection {
 /// What a statement did, and the sink that has its rows.
 pub(crate) type Sent = (Done, Option<Box<dyn Sink>>);
 
-struct Collector<T, F> {
-    decode: F,
-    items: Vec<T>,
+struct Collector<S, F> {
+    take: F,
+    store: S,
 }
 
-impl<T: Send + 'static, F: FnMut(&mut dyn Row) -> Result<T> + Send + 'static> Sink for Collector<T, F> {
+impl<S: Send + 'static, F: FnMut(&mut dyn Row, &mut S) -> Result<()> + Send + 'static> Sink for Collector<S, F> {
     fn row(&mut self, row: &mut dyn Row) -> Result<()> {
-        self.items.push((self.decode)(row)?);
-        Ok(())
+        (self.take)(row, &mut self.store)
     }
 }
 
@@ -135,14 +134,23 @@ impl Connection {
     }
 
     /// Runs a statement to its end, and decodes each row.
-    pub(crate) async fn collect<T, F>(&mut self, statement: Statement, decode: F) -> Result<(Done, Vec<T>)>
+    pub(crate) async fn collect<T, F>(&mut self, statement: Statement, mut decode: F) -> Result<(Done, Vec<T>)>
     where
         T: Send + 'static,
         F: FnMut(&mut dyn Row) -> Result<T> + Send + 'static,
     {
-        let (done, sink) = self.send(statement, Some(Box::new(Collector { decode, items: Vec::new() }))).await?;
-        let collector = sink.and_then(|sink| (sink as Box<dyn Any>).downcast::<Collector<T, F>>().ok());
-        Ok((done, collector.map(|collector| collector.items).unwrap_or_default()))
+        self.gather(statement, Vec::new(), move |row, items| decode(row).map(|item| items.push(item))).await
+    }
+
+    /// Runs a statement to its end, and lets `take` put each row into `store`.
+    pub(crate) async fn gather<S, F>(&mut self, statement: Statement, store: S, take: F) -> Result<(Done, S)>
+    where
+        S: Default + Send + 'static,
+        F: FnMut(&mut dyn Row, &mut S) -> Result<()> + Send + 'static,
+    {
+        let (done, sink) = self.send(statement, Some(Box::new(Collector { take, store }))).await?;
+        let collector = sink.and_then(|sink| (sink as Box<dyn Any>).downcast::<Collector<S, F>>().ok());
+        Ok((done, collector.map(|collector| collector.store).unwrap_or_default()))
     }
 
     /// Runs a statement to its end, and copies every cell.

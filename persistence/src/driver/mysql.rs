@@ -14,7 +14,7 @@ use super::target::{self, Address};
 use super::{Done, Settings, Sink, Tls, errors};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sql::{Engine, Parameter, Statement};
-use crate::value::{SqlType, Value};
+use crate::value::{SqlType, Value, ValueRef};
 
 /// Outside strict mode, the server cuts a value to fit its column and only warns.
 const SESSION: &str = "SET sql_mode = CONCAT(@@sql_mode, ',STRICT_ALL_TABLES'), autocommit = 1";
@@ -105,15 +105,20 @@ impl Link {
             self.key_step = None;
         }
         let (cached, connection) = (statement.cached || self.keeps(&statement).await?, self.lease.get()?);
-        let text = AssertSqlSafe(statement.text);
+        let (count, text) = (statement.parameter_count(), AssertSqlSafe(statement.text));
         let results = if sink.is_none() {
             connection.fetch_many(sqlx::raw_sql(text))
         } else {
             let mut arguments = MySqlArguments::default();
-            arguments.reserve(statement.parameters.len(), 8 * statement.parameters.len());
+            arguments.reserve(count, 8 * count);
             for parameter in &statement.parameters {
                 bind(&mut arguments, parameter).map_err(Error::invalid_value)?;
             }
+            statement
+                .packed
+                .iter()
+                .try_for_each(|value| bind_value(&mut arguments, value))
+                .map_err(Error::invalid_value)?;
             connection.fetch_many(sqlx::query_with(text, arguments).persistent(cached))
         };
         let finished = |outcome: MySqlQueryResult, done: &mut Done| {
@@ -129,11 +134,11 @@ impl Link {
     async fn keeps(&mut self, statement: &Statement) -> Result<bool> {
         let Some(kept) = self.kept.as_mut().filter(|_| statement.rows > 1) else { return Ok(false) };
         if kept.iter().all(|(text, _)| *text != statement.text) {
-            if kept.iter().map(|(_, size)| size).sum::<usize>() + statement.parameters.len() > MOST_KEPT {
+            if kept.iter().map(|(_, size)| size).sum::<usize>() + statement.parameter_count() > MOST_KEPT {
                 kept.clear();
                 self.lease.get()?.clear_cached_statements().await.map_err(errors::of_sqlx)?;
             }
-            kept.push((statement.text.clone(), statement.parameters.len()));
+            kept.push((statement.text.clone(), statement.parameter_count()));
         }
         Ok(true)
     }
@@ -141,15 +146,23 @@ impl Link {
 
 fn bind(arguments: &mut MySqlArguments, parameter: &Parameter) -> Result<(), sqlx::error::BoxDynError> {
     match parameter {
-        Parameter::Value(Value::Bool(value), _) => arguments.add(value),
-        Parameter::Value(Value::Int(value), _) => arguments.add(value),
-        Parameter::Value(Value::Float(value), _) => arguments.add(value),
-        Parameter::Value(Value::Text(text), _) => arguments.add(text.as_str()),
-        Parameter::Value(Value::Bytes(bytes), _) => arguments.add(bytes),
-        Parameter::Value(Value::Uuid(bytes), _) => arguments.add(bytes.as_slice()),
+        // Compared with text, the column would be rounded to a float.
         Parameter::Value(Value::Decimal(text), SqlType::UnsignedBigInt) => arguments.add(text.parse::<u64>()?),
-        Parameter::Value(other, _) => arguments.add(other.as_ref().to_text().as_deref()),
+        Parameter::Value(value, _) => bind_value(arguments, value.as_ref()),
         Parameter::Array(..) => Err("MySQL has no arrays".into()),
+    }
+}
+
+#[inline]
+fn bind_value(arguments: &mut MySqlArguments, value: ValueRef<'_>) -> Result<(), sqlx::error::BoxDynError> {
+    match value {
+        ValueRef::Bool(value) => arguments.add(value),
+        ValueRef::Int(value) => arguments.add(value),
+        ValueRef::Float(value) => arguments.add(value),
+        ValueRef::Text(text) => arguments.add(text),
+        ValueRef::Bytes(bytes) => arguments.add(bytes),
+        ValueRef::Uuid(bytes) => arguments.add(bytes.as_slice()),
+        other => arguments.add(other.to_text().as_deref()),
     }
 }
 

@@ -64,6 +64,13 @@ impl Pool {
         self.address.engine
     }
 
+    /// Whether SQLite is told to stop a statement that runs too long.
+    pub(super) fn interrupts(&self) -> bool {
+        let has_timeout =
+            matches!(&self.source, Source::Own(pool) if pool.manager().settings.statement_timeout.is_some());
+        has_timeout && self.engine() == Engine::Sqlite
+    }
+
     pub(crate) fn acquire(&self, engine: Option<Engine>) -> BoxFuture<'_, Result<Connection>> {
         Box::pin(async move { Ok(self.connection(self.hold().await?, engine)) })
     }

@@ -8,7 +8,7 @@ use std::cmp::Ordering;
 use super::lazy::State;
 use super::{Embeddable, Entity, Lazy, Many, One, RawRef, Reader, Ref, Shape};
 use crate::error::Result;
-use crate::value::{ColumnType, Value};
+use crate::value::{ColumnType, Key, Value, push_with};
 
 /// The content of one leaf. An empty reference is `Value(Null)`.
 #[derive(Debug, Clone, PartialEq)]
@@ -43,6 +43,20 @@ impl Datum {
             _ => left.reference().map(RawRef::identity).cmp(&right.reference().map(RawRef::identity)),
         };
         rows.sort_by(|left, right| left.iter().zip(right).map(order).find(|by| by.is_ne()).unwrap_or(Ordering::Equal));
+    }
+}
+
+impl RawRef {
+    fn write(&self, out: &mut Vec<Datum>) {
+        let Self { handle, via, stored, .. } = *self;
+        match self.key {
+            Some(Key::Int(key)) => {
+                push_with(out, || Datum::Reference(Self { key: Some(Key::Int(key)), handle, via, stored }))
+            }
+            None if handle.is_some() => push_with(out, || Datum::Reference(Self { key: None, handle, via, stored })),
+            None => out.push(Datum::NULL),
+            Some(_) => out.push(Datum::Reference(self.clone())),
+        }
     }
 }
 
@@ -103,8 +117,9 @@ impl<T: ColumnType> Field<kind::Column> for T {
         T::from_value(reader.value()?)
     }
 
+    #[inline]
     fn write(&self, out: &mut Vec<Datum>) {
-        out.push(Datum::Value(self.to_value()));
+        push_with(out, || Datum::Value(self.to_value()));
     }
 }
 
@@ -128,7 +143,7 @@ impl<T: Entity> Field<kind::Reference> for Ref<T> {
     }
 
     fn write(&self, out: &mut Vec<Datum>) {
-        out.push(if self.is_set() { Datum::Reference(self.raw.clone()) } else { Datum::NULL });
+        self.raw.write(out);
     }
 }
 

@@ -106,24 +106,43 @@ impl<'a> Reader<'a> {
 
     #[inline]
     pub(crate) fn reference(&mut self) -> Result<Option<RawRef>> {
+        match self.numeric_reference() {
+            Some((number, via)) => Ok(Some(RawRef::to_stored(Key::Int(number), via))),
+            None => self.any_reference(),
+        }
+    }
+
+    /// Reads the next leaf only if it is a reference whose key is one number. The result fits in registers.
+    fn numeric_reference(&mut self) -> Option<(i64, u16)> {
+        let Source::Row(row, places) = &mut self.source else { return None };
+        let Some(Place::Reference { cells, via }) = places.get(self.next) else { return None };
+        let [(cell, ty)] = cells[..] else { return None };
+        let Ok(ValueRef::Int(number)) = row.get(cell) else { return None };
+        self.next += usize::from(ty.is_integer());
+        ty.is_integer().then_some((number, *via))
+    }
+
+    fn any_reference(&mut self) -> Result<Option<RawRef>> {
         if let Source::Row(row, places) = &mut self.source
             && let Some(Place::Reference { cells, via }) = places.get(self.next)
         {
             self.next += 1;
-            if let [(cell, ty)] = cells[..]
-                && let (ValueRef::Int(number), true) = (row.get(cell)?, ty.is_integer())
-            {
-                return Ok(Some(RawRef::to_stored(Key::Int(number), *via)));
-            }
             return Ok(row.key(cells)?.map(|key| RawRef::to_stored(key, *via)));
         }
         Ok(if let Some(Datum::Reference(reference)) = self.datum()? { Some(reference) } else { None })
     }
 
     /// A snapshot may hold an unset reference, but a row may not.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn required_reference(&mut self) -> Result<RawRef> {
-        match (self.reference()?, &self.source) {
+        match self.numeric_reference() {
+            Some((number, via)) => Ok(RawRef::to_stored(Key::Int(number), via)),
+            None => self.any_required_reference(),
+        }
+    }
+
+    fn any_required_reference(&mut self) -> Result<RawRef> {
+        match (self.any_reference()?, &self.source) {
             (None, Source::Row(..)) => {
                 Err(Error::invalid_value("NULL does not fit a `Ref` (an `Option` would take it)"))
             }

@@ -10,7 +10,7 @@ use super::{Dialect, Engine, Write};
 use crate::error::Result;
 use crate::model::{Cell, Change, Column, Kind, Table};
 use crate::plan::{Batch, Plan, Problem, Step};
-use crate::value::Value;
+use crate::value::{Value, push_with};
 
 const MYSQL_PARAMETERS: usize = 65_535;
 
@@ -75,7 +75,7 @@ pub(crate) fn writes<'a>(
             let last = items.last().map(|item: &Item<'_>| item.shape).filter(|&last| shapes.keys()[last] == shape);
             let index =
                 last.or_else(|| shapes.get_index_of(&shape)).unwrap_or_else(|| shapes.insert_full(shape.clone(), ()).0);
-            items.push(Item { step, change, after: after.unwrap_or_default(), shape: index });
+            push_with(&mut items, || Item { step, change, after: after.unwrap_or_default(), shape: index });
         }
     }
     let shapes: Vec<Shape> = shapes.into_keys().collect();
@@ -103,12 +103,11 @@ pub(crate) fn writes<'a>(
     for run in items.chunk_by(|left, right| families[left.shape] == families[right.shape]) {
         let packs = if batch.kind == Kind::Insert { dialect.atomic_statements } else { !batch.ordered };
         let empty = Write { packs, ..Write::new(table, batch.kind, &shapes, run) };
-        let mut entries = Vec::with_capacity(run.len() * empty.width());
+        let mut grid = Grid::with_capacity(empty.width(), run.len());
         for item in run {
-            let row = empty.row(dialect.engine, item, &shapes[item.shape], resolve, &mut entries);
+            let row = empty.row(dialect.engine, item, &shapes[item.shape], resolve, &mut grid);
             row.map_err(|error| error.context(item.change.describe(problem.schema)))?;
         }
-        let grid = Grid::new(empty.width(), run.len(), entries);
         for (range, rows) in grid.chunks(dialect.batch_bytes, empty.most_rows(dialect.engine)) {
             writes.push(Write { steps: run[range].iter().map(|item| item.step).collect(), rows, ..empty.clone() });
         }
@@ -143,10 +142,12 @@ pub(crate) fn upserts<'a>(
             optional: false,
             upsert,
             packs: false,
+            is_mixed: false,
             rows: Grid::default(),
             steps: Vec::new(),
         };
-        let grid = Grid::new(empty.width(), entries.len() / empty.width().max(1), entries);
+        let mut grid = Grid::with_capacity(empty.width(), entries.len() / empty.width().max(1));
+        entries.into_iter().for_each(|entry| grid.push(entry));
         let chunks = grid.chunks(dialect.batch_bytes, empty.most_rows(dialect.engine));
         writes.extend(chunks.into_iter().map(|(_, rows)| Write { rows, ..empty.clone() }));
     }
@@ -211,6 +212,7 @@ impl<'a> Write<'a> {
             optional,
             upsert: None,
             packs: false,
+            is_mixed: used.iter().filter(|&&used| used).count() > 1,
             rows: Grid::default(),
             steps: Vec::new(),
         }
@@ -226,20 +228,30 @@ impl<'a> Write<'a> {
         item: &Item<'a>,
         shape: &Shape,
         resolve: Resolver<'_>,
-        out: &mut Vec<Entry<'a>>,
+        out: &mut Grid<'a>,
     ) -> Result<()> {
         let value =
             |cell: &'a Cell| cell.value().map_or_else(|| Cow::Owned(resolve(cell).unwrap_or_default()), Cow::Borrowed);
+        let put = |cell: &'a Cell, out: &mut Grid<'a>| match cell {
+            Cell::Value(value) => out.borrow(value),
+            _ => out.push(Some(value(cell))),
+        };
         let known = item.change.row();
-        out.extend(self.key.iter().map(|&column| Some(value(&known[column]))));
+        self.key.iter().for_each(|&column| put(&known[column], out));
         for &column in &self.set {
-            match shape.set.len() == self.set.len() || shape.set.contains(&column) {
-                true => out.push(Some(fit(engine, &self.table.columns[column], value(&item.after[column]))?)),
-                false => out.push(None),
+            let described = &self.table.columns[column];
+            match &item.after[column] {
+                _ if shape.set.len() != self.set.len() && !shape.set.contains(&column) => out.push(None),
+                Cell::Value(value) if described.storage.is_encoded(value) && is_storable(engine, value) => {
+                    out.borrow(value)
+                }
+                cell => out.push(Some(fit(engine, described, value(cell))?)),
             }
         }
-        let guards = |column: &usize| shape.guard.len() == self.guard.len() || shape.guard.contains(column);
-        out.extend(self.guard.iter().map(|column| guards(column).then(|| value(&known[*column]))));
+        for column in &self.guard {
+            let applies = shape.guard.len() == self.guard.len() || shape.guard.contains(column);
+            if applies { put(&known[*column], out) } else { out.push(None) }
+        }
         Ok(())
     }
 
@@ -255,6 +267,17 @@ impl<'a> Write<'a> {
     }
 }
 
+#[inline]
+fn is_storable(engine: Engine, value: &Value) -> bool {
+    match value {
+        Value::Float(number) => {
+            number.is_finite() || engine == Engine::Postgres || engine == Engine::Sqlite && !number.is_nan()
+        }
+        Value::Text(text) => engine != Engine::Postgres || !text.as_bytes().contains(&0),
+        _ => true,
+    }
+}
+
 /// `value` as its column takes it. Engines would store some misfits as something else, so they are refused here.
 #[inline]
 pub(super) fn fit<'v>(engine: Engine, column: &Column, mut value: Cow<'v, Value>) -> Result<Cow<'v, Value>> {
@@ -262,14 +285,7 @@ pub(super) fn fit<'v>(engine: Engine, column: &Column, mut value: Cow<'v, Value>
     if !is_encoded {
         value = Cow::Owned(column.storage.encode(value.into_owned()));
     }
-    let storable = match &*value {
-        Value::Float(number) => {
-            number.is_finite() || engine == Engine::Postgres || engine == Engine::Sqlite && !number.is_nan()
-        }
-        Value::Text(text) => engine != Engine::Postgres || !text.as_bytes().contains(&0),
-        _ => true,
-    };
-    match storable && (is_encoded || column.storage.holds(&value)) {
+    match is_storable(engine, &value) && (is_encoded || column.storage.holds(&value)) {
         true => Ok(value),
         false => Err(Value::as_ref(&value).mismatch(&format!("the column `{}`", column.name))),
     }

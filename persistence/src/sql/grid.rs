@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::{Index, Range};
 
-use crate::value::Value;
+use crate::value::{Value, push_with};
 
 /// `None` where a column does not apply to the row.
 pub(crate) type Entry<'a> = Option<Cow<'a, Value>>;
@@ -13,11 +13,26 @@ pub(crate) struct Grid<'a> {
     width: usize,
     length: usize,
     entries: Vec<Entry<'a>>,
+    /// No statement takes more bytes for the values that were pushed.
+    bound: usize,
 }
 
 impl<'a> Grid<'a> {
-    pub(super) fn new(width: usize, length: usize, entries: Vec<Entry<'a>>) -> Self {
-        Self { width, length, entries }
+    /// The caller pushes the entries of that many rows.
+    pub(super) fn with_capacity(width: usize, length: usize) -> Self {
+        Self { width, length, entries: Vec::with_capacity(width * length), bound: 0 }
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, entry: Entry<'a>) {
+        self.bound += entry.as_deref().map_or(8, Value::largest_wire_size);
+        self.entries.push(entry);
+    }
+
+    #[inline]
+    pub(super) fn borrow(&mut self, value: &'a Value) {
+        self.bound += value.largest_wire_size();
+        push_with(&mut self.entries, || Some(Cow::Borrowed(value)));
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -35,13 +50,12 @@ impl<'a> Grid<'a> {
             entries.extend_from_slice(&self[row][..width]);
             length += 1;
         }
-        Self { width, length, entries }
+        Self { width, length, entries, bound: self.bound }
     }
 
     /// Splits it into runs of at most `bytes` and `count` rows, each with the numbers of its rows.
     pub(super) fn chunks(self, bytes: usize, count: usize) -> Vec<(Range<usize>, Self)> {
-        let bound = |entry: &Entry<'_>| entry.as_deref().map_or(8, Value::largest_wire_size);
-        if self.length <= count && self.entries.iter().map(bound).sum::<usize>() <= bytes {
+        if self.length <= count && self.bound <= bytes {
             return vec![(0..self.length, self)];
         }
         let size = |&row: &usize| self[row].iter().map(|entry| entry.as_deref().map_or(8, Value::wire_size)).sum();

@@ -1,7 +1,7 @@
 //! A list of rows as a table inside a statement.
 
 use super::{Engine, Parameter, Sql};
-use crate::value::{SqlType, Storage, Value, hex};
+use crate::value::{Packed, SqlType, Storage, Value, ValueRef, hex};
 
 /// MySQL indexes a list only if its text columns are `VARCHAR`.
 const SHORT_TEXT: usize = 255;
@@ -9,7 +9,7 @@ const SHORT_TEXT: usize = 255;
 /// One column of a list.
 pub(super) struct List<'a> {
     pub(super) storage: &'a Storage,
-    pub(super) values: Vec<Value>,
+    pub(super) values: Packed,
     /// It is compared with the column, under the column's collation.
     pub(super) collated: bool,
 }
@@ -18,11 +18,11 @@ impl<'a> List<'a> {
     /// The columns of `rows`, to be compared with columns that are stored so. A row that they cannot hold is all NULL.
     pub(super) fn of(storages: &[&'a Storage], rows: impl Iterator<Item = Vec<Value>>) -> Vec<Self> {
         let mut lists: Vec<Self> =
-            storages.iter().map(|storage| Self { storage, values: Vec::new(), collated: true }).collect();
+            storages.iter().map(|storage| Self { storage, values: Packed::default(), collated: true }).collect();
         for row in rows {
             for (list, value) in lists.iter_mut().zip(row) {
                 list.values.push(
-                    Some(list.storage.encode(value)).filter(|value| list.storage.holds(value)).unwrap_or_default(),
+                    &Some(list.storage.encode(value)).filter(|value| list.storage.holds(value)).unwrap_or_default(),
                 );
             }
         }
@@ -42,10 +42,11 @@ impl<'a> List<'a> {
             SqlType::Time => "TIME(6)".to_owned(),
             SqlType::DateTime | SqlType::Timestamp => "DATETIME(6)".to_owned(),
             _ => {
-                let short = self
-                    .values
-                    .iter()
-                    .all(|value| value.largest_wire_size() <= SHORT_TEXT || value.wire_size() <= SHORT_TEXT);
+                let short = self.values.iter().all(|value| match value {
+                    ValueRef::Text(text) | ValueRef::Json(text) | ValueRef::Decimal(text) => text.len() <= SHORT_TEXT,
+                    ValueRef::Bytes(bytes) => 2 * bytes.len() <= SHORT_TEXT,
+                    _ => true,
+                });
                 let collation =
                     storage.collation.as_deref().filter(|_| self.collated).unwrap_or("CHARACTER SET utf8mb4");
                 format!("{} {collation}", if short { "VARCHAR(255)" } else { "LONGTEXT" })
@@ -94,8 +95,11 @@ impl Sql {
     /// Tests the expressions in `subjects` for being one of the rows of `lists`.
     pub(super) fn is_in(&mut self, subjects: &[Self], mut lists: Vec<List<'_>>) -> &mut Self {
         if lists.iter().all(|list| list.values.len() == 1) {
-            for (index, (subject, mut list)) in subjects.iter().zip(lists).enumerate() {
-                self.separate(index, " AND ").append(subject).push(" = ").value(list.values.remove(0), list.storage);
+            for (index, (subject, list)) in subjects.iter().zip(lists).enumerate() {
+                self.separate(index, " AND ")
+                    .append(subject)
+                    .push(" = ")
+                    .value(list.values.get(0).to_value(), list.storage);
             }
             return self;
         }
@@ -128,12 +132,13 @@ fn json(lists: &[List<'_>]) -> String {
         for (index, list) in lists.iter().enumerate() {
             out.extend((index > 0).then_some(b','));
             // Writing to memory cannot fail.
-            let _ = match &list.values[row] {
-                Value::Bool(value) => serde_json::to_writer(&mut out, &u8::from(*value)),
-                Value::Int(value) => serde_json::to_writer(&mut out, value),
-                Value::Float(value) => serde_json::to_writer(&mut out, value),
-                Value::Bytes(bytes) => serde_json::to_writer(&mut out, &hex(bytes)),
-                other => serde_json::to_writer(&mut out, &other.as_ref().to_text()),
+            let _ = match list.values.get(row) {
+                ValueRef::Bool(value) => serde_json::to_writer(&mut out, &u8::from(value)),
+                ValueRef::Int(value) => serde_json::to_writer(&mut out, &value),
+                ValueRef::Float(value) => serde_json::to_writer(&mut out, &value),
+                ValueRef::Text(text) => serde_json::to_writer(&mut out, text),
+                ValueRef::Bytes(bytes) => serde_json::to_writer(&mut out, &hex(bytes)),
+                other => serde_json::to_writer(&mut out, &other.to_text()),
             };
         }
         out.push(b']');

@@ -7,7 +7,7 @@ use std::fmt::Write;
 
 use super::Engine;
 use crate::model::Table;
-use crate::value::{SqlType, Storage, Value};
+use crate::value::{Packed, SqlType, Storage, Value};
 
 const PLACE: char = '\0';
 
@@ -18,7 +18,7 @@ pub(super) const MOST_CACHED: usize = 256;
 pub(crate) enum Parameter {
     Value(Value, SqlType),
     #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
-    Array(Vec<Value>, SqlType),
+    Array(Packed, SqlType),
 }
 
 #[derive(Debug, Clone)]
@@ -32,7 +32,9 @@ pub(crate) struct Sql {
 pub(crate) struct Statement {
     pub(crate) text: String,
     pub(crate) parameters: Vec<Parameter>,
-    /// How often SQLite runs it, each time with the next share of the parameters.
+    /// The values of several rows, in place of `parameters`.
+    pub(crate) packed: Packed,
+    /// How often SQLite runs it, each time with the next share of those values.
     pub(crate) runs: usize,
     #[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
     pub(crate) pack: Option<Box<Pack>>,
@@ -211,6 +213,7 @@ impl Sql {
         Statement {
             text,
             parameters: self.take_parameters(),
+            packed: Packed::default(),
             runs: 1,
             pack: None,
             table,
@@ -227,6 +230,7 @@ impl Statement {
         Self {
             text: text.into(),
             parameters: Vec::new(),
+            packed: Packed::default(),
             runs: 1,
             pack: None,
             table: None,
@@ -234,6 +238,10 @@ impl Statement {
             cached: false,
             has_constants: false,
         }
+    }
+
+    pub(crate) fn parameter_count(&self) -> usize {
+        self.parameters.len() + self.packed.len()
     }
 
     /// The first word, such as `SELECT`.

@@ -6,8 +6,7 @@
 use super::grid::Entry;
 use super::rows::List;
 use super::{Engine, Parameter, Sql, Write};
-use crate::model::Kind;
-use crate::value::{SqlType, Storage, Value};
+use crate::value::{Packed, SqlType, Storage, Value};
 
 /// Writes the references to a write's values, which are parameters or the cells of a list.
 pub(super) struct Values<'w> {
@@ -24,7 +23,7 @@ impl<'w> Values<'w> {
     pub(super) fn new(write: &'w Write<'w>, listed: bool) -> Self {
         let columns = [write.key.as_slice(), &write.set, &write.guard].concat();
         let mut numbers = 0..;
-        let partial = |at: usize| write.kind != Kind::Insert && write.rows.iter().any(|row| row[at].is_none());
+        let partial = |at: usize| write.is_mixed && write.rows.iter().any(|row| row[at].is_none());
         let flags = (0..columns.len()).map(|at| partial(at).then(|| numbers.next()).flatten()).collect();
         Self { write, columns, flags, listed, parameters: Vec::new() }
     }
@@ -54,14 +53,16 @@ impl<'w> Values<'w> {
     }
 
     /// A key or guard that its column cannot hold matches no row.
-    #[inline]
     fn encoded(storage: &Storage, entry: &Entry<'_>) -> Value {
+        let encoded = entry.as_deref().map(|value| storage.encode(value.clone()));
+        encoded.filter(|value| storage.holds(value)).unwrap_or_default()
+    }
+
+    #[inline]
+    fn pack(storage: &Storage, entry: &Entry<'_>, packed: &mut Packed) {
         match entry.as_deref() {
-            Some(value) if storage.is_encoded(value) => value.clone(),
-            value => value
-                .map(|value| storage.encode(value.clone()))
-                .filter(|value| storage.holds(value))
-                .unwrap_or_default(),
+            Some(value) if storage.is_encoded(value) => packed.push(value),
+            _ => packed.push_owned(Self::encoded(storage, entry)),
         }
     }
 
@@ -77,8 +78,8 @@ impl<'w> Values<'w> {
     }
 
     fn column(&self, at: usize) -> List<'w> {
-        let storage = self.storage(at);
-        let values = self.write.rows.iter().map(|row| Self::encoded(storage, &row[at])).collect();
+        let (storage, mut values) = (self.storage(at), Packed::with_capacity(self.write.rows.len()));
+        self.write.rows.iter().for_each(|row| Self::pack(storage, &row[at], &mut values));
         List { storage, values, collated: at < self.write.key.len() }
     }
 
@@ -93,18 +94,29 @@ impl<'w> Values<'w> {
         sql.rows(values.chain(flags).collect());
     }
 
+    pub(super) fn of_one_row(&self) -> Vec<Parameter> {
+        let parameter = |&(at, flag): &(usize, bool)| match (flag, &self.write.rows[0][at], self.storage(at)) {
+            (true, entry, _) => Parameter::Value(Value::Bool(entry.is_some()), SqlType::Bool),
+            (false, entry, storage) => Parameter::Value(Self::encoded(storage, entry), storage.ty),
+        };
+        self.parameters.iter().map(parameter).collect()
+    }
+
     /// The parameters of every row, if the text has places for those of one.
-    pub(super) fn of_all_rows(&self) -> Vec<Parameter> {
+    pub(super) fn of_all_rows(&self) -> Packed {
         let places: Vec<(usize, bool, &Storage)> =
             self.parameters.iter().map(|&(at, flag)| (at, flag, self.storage(at))).collect();
-        let mut parameters = Vec::with_capacity(self.write.rows.len() * places.len());
+        let mut packed = Packed::with_capacity(self.write.rows.len() * places.len());
         for row in self.write.rows.iter() {
-            parameters.extend(places.iter().map(|&(at, flag, storage)| match flag {
-                true => Parameter::Value(Value::Bool(row[at].is_some()), SqlType::Bool),
-                false => Parameter::Value(Self::encoded(storage, &row[at]), storage.ty),
-            }));
+            for &(at, flag, storage) in &places {
+                if flag {
+                    packed.push(&Value::Bool(row[at].is_some()))
+                } else {
+                    Self::pack(storage, &row[at], &mut packed)
+                }
+            }
         }
-        parameters
+        packed
     }
 
     pub(super) fn matches_key(&mut self, sql: &mut Sql, alias: &str) {

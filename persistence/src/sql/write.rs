@@ -34,6 +34,8 @@ pub(crate) struct Write<'a> {
     pub(crate) upsert: Option<usize>,
     /// Several rows may be written at once, even by an engine that would take them one by one.
     pub(crate) packs: bool,
+    /// Some of its columns may apply to only some of its rows.
+    pub(super) is_mixed: bool,
     /// The values for `key`, `set` and `guard` in turn.
     pub(crate) rows: Grid<'a>,
     pub(crate) steps: Vec<Step>,
@@ -116,11 +118,14 @@ impl Write<'_> {
         }
         let mut statement = sql.finish(Some(self.table));
         if !listed {
-            statement.parameters = values.of_all_rows();
+            match self.rows.len() {
+                1 => statement.parameters = values.of_one_row(),
+                _ => (statement.parameters, statement.packed) = (Vec::new(), values.of_all_rows()),
+            }
             if engine == Engine::Sqlite {
                 (statement.runs, statement.pack) = (self.rows.len(), self.pack().filter(|_| returning.is_empty()));
             } else {
-                statement.cached = statement.parameters.len() <= MOST_CACHED;
+                statement.cached = statement.parameter_count() <= MOST_CACHED;
             }
         }
         statement.cached &= !self.loops(engine);

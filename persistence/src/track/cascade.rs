@@ -137,7 +137,7 @@ impl Tracker {
                     && self.require(slot, Collection::Inverse(id), state)
                 {
                     self.index_children(id);
-                    self.children_of(slot, id).into_iter().for_each(|child| _ = self.touch(child));
+                    self.children_of(slot, id).into_iter().for_each(|child| self.touch(child));
                 }
                 state.holders.extend(current.map(|value| ((entity, key, value), slot)));
             }
@@ -287,7 +287,7 @@ impl Tracker {
                 (OnDelete::SetNull, heir) if !late => {
                     let is_left_to_database =
                         !foreign_key.emulated && heir.is_none() && self.successor(parent).is_none();
-                    if is_left_to_database && self.envelope(child).edit.is_none() {
+                    if is_left_to_database && !self.envelope(child).touched {
                         state.cleared.push((child, id));
                     } else {
                         self.derive(child, leaf, Datum::NULL)?;

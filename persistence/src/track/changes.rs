@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::model::{
     Cell, Change, Content, Datum, Descriptor, ElementsMap, ForeignKeyId, Object, PRIMARY, Schema, Stamp, Table,
 };
-use crate::value::Value;
+use crate::value::{Key, Value, push_with};
 
 #[derive(Default)]
 pub(crate) struct ChangeSet {
@@ -30,6 +30,8 @@ pub(super) struct Entry {
     pub(super) outcome: Result<usize, Vec<Cell>>,
     /// Its row holds something else than its fields do.
     pub(super) rounded: bool,
+    /// See [`RowBuilder::loose`].
+    pub(super) loose: bool,
 }
 
 struct Collector<'a> {
@@ -114,6 +116,7 @@ impl Tracker {
 }
 
 impl Collector<'_> {
+    #[inline(always)]
     fn push(&mut self, owner: Option<Slot>, change: Change) {
         self.set.changes.push(change);
         self.set.owners.push(owner);
@@ -137,7 +140,12 @@ impl Collector<'_> {
 
     fn stored_row(&mut self, slot: Slot) -> Result<Vec<Cell>> {
         let mut row = RowBuilder::new(self.tracker, self.schema, self.tracker.envelope(slot).entity(), Moment::Stored);
+        let map = self.tracker.map(slot);
         match self.tracker.envelope(slot).base() {
+            Some(base) if map.discriminator.is_none() => {
+                row.put_snapshot(&map.leaves, base)?;
+                return Ok(self.with_key(slot, row.cells));
+            }
             Some(base) => self.data.extend_from_slice(base),
             None => self.tracker.read_into(slot, &mut self.data),
         }
@@ -168,12 +176,15 @@ impl Collector<'_> {
         Ok(self.with_key(slot, row.cells))
     }
 
+    #[inline]
     fn with_key(&self, slot: Slot, mut cells: Vec<Cell>) -> Vec<Cell> {
         let envelope = self.tracker.envelope(slot);
-        if let Some(key) = &envelope.key {
-            for (index, &column) in self.schema.tables[envelope.entity()].primary_key().iter().enumerate() {
-                cells[column] = Cell::Value(key.part(index));
+        match (&envelope.key, self.schema.tables[envelope.entity()].primary_key()) {
+            (&Some(Key::Int(number)), &[column]) => cells[column] = Cell::Value(Value::Int(number)),
+            (Some(key), columns) => {
+                (0..columns.len()).for_each(|part| cells[columns[part]] = Cell::Value(key.part(part)))
             }
+            (None, _) => {}
         }
         cells
     }
@@ -218,6 +229,7 @@ impl Collector<'_> {
     fn live(&mut self, slot: Slot, former: Option<Slot>) -> Result<()> {
         let (tracker, entity) = (self.tracker, self.tracker.envelope(slot).entity());
         let (map, table, base) = (tracker.map(slot), &self.schema.tables[entity], tracker.envelope(slot).base());
+        debug_assert!(base.is_some() || former != Some(slot), "a stored entity that stays has a snapshot");
         tracker.read_into(slot, &mut self.data);
         let side_changes = self.set.changes.len();
         for (index, leaf) in map.leaves.iter().enumerate() {
@@ -236,7 +248,7 @@ impl Collector<'_> {
 
         let mut row = RowBuilder::new(tracker, self.schema, entity, Moment::Intended);
         row.put_entity(slot, &mut self.data)?;
-        let (mut new, mut rounded) = (row.cells, row.rounded);
+        let (mut new, mut rounded, loose) = (row.cells, row.rounded, row.loose);
         let mut old = former.map(|former| self.stored_row(former)).transpose()?;
         if base.is_none() {
             tracker.leave_to_database(self.schema, slot, &mut new);
@@ -251,10 +263,11 @@ impl Collector<'_> {
         let outcome = if !is_changed(&old, &new) {
             Err(new)
         } else {
-            self.push(Some(slot), Change { rebound, ..Change::new(entity, old, Some(new)) });
+            push_with(&mut self.set.changes, || Change { rebound, ..Change::new(entity, old, Some(new)) });
+            self.set.owners.push(Some(slot));
             Ok(self.set.changes.len() - 1)
         };
-        self.set.entries.push(Entry { slot, outcome, rounded });
+        push_with(&mut self.set.entries, || Entry { slot, outcome, rounded, loose });
         Ok(())
     }
 

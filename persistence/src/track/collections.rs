@@ -117,9 +117,7 @@ impl Tracker {
                 self.note_spellings(owner, foreign_key, stored);
                 let mut members = self.children_of(owner, foreign_key);
                 if members.len() != stored.len()
-                    || stored
-                        .iter()
-                        .any(|&member| self.envelope(member).edit.is_some() || !self.envelope(member).is_live())
+                    || stored.iter().any(|&member| self.envelope(member).touched || !self.envelope(member).is_live())
                 {
                     let found: foldhash::HashSet<Slot> = stored.iter().copied().collect();
                     members.retain(|member| !found.contains(member));
@@ -185,7 +183,7 @@ impl Tracker {
         if !schema.foreign_keys[foreign_key].columns.iter().any(is_text) {
             return;
         }
-        for &child in children.iter().filter(|&&child| self.envelope(child).edit.is_none()).collect::<Vec<&Slot>>() {
+        for &child in children.iter().filter(|&&child| !self.envelope(child).touched).collect::<Vec<&Slot>>() {
             if let Datum::Reference(RawRef { key: Some(key), via, .. }) = self.leaf(child, relation.leaf) {
                 self.note_answer(relation.parent, via, &key, Some(owner));
             }

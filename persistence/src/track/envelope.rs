@@ -1,5 +1,6 @@
 //! What a unit of work keeps around one entity.
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use super::Arrival;
@@ -18,13 +19,16 @@ pub(crate) struct Envelope {
     pub(crate) key: Option<Key>,
     /// The leaves that have no field.
     pub(super) hidden: Option<Box<[Datum]>>,
-    pub(crate) edit: Option<Box<Edit>>,
+    /// The snapshot. It is empty for an entity that is not touched or not stored, and for one that was removed as it was read.
+    pub(super) base: Box<[Datum]>,
     /// The entities that arrived with it, for which an attribute is loaded together.
     pub(crate) cohort: Option<Arc<Vec<Slot>>>,
     pub(super) generation: u32,
     /// Its place in the journal, once the open transaction has touched it.
-    pub(super) journaled: Option<u32>,
+    pub(super) journaled: Option<Place>,
     pub(super) entity: u16,
+    /// It is listed for the next flush.
+    pub(super) touched: bool,
     /// The database has its row, as the open transaction sees it.
     pub(crate) stored: bool,
     pub(crate) removal: Removal,
@@ -45,13 +49,18 @@ pub(crate) enum Removal {
     Asked,
 }
 
-/// The state of an entity that was touched since the last flush.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Edit {
-    /// The snapshot. It is empty for an entity that is not stored, and for one that was removed as it was read.
-    pub(crate) base: Vec<Datum>,
-    /// The row that it was last found in conflict with, or `Some(None)` if that was deleted.
-    pub(super) theirs: Option<Option<Vec<Datum>>>,
+/// An index that takes four bytes inside an `Option`.
+#[derive(Clone, Copy)]
+pub(super) struct Place(NonZeroU32);
+
+impl Place {
+    pub(super) fn new(index: usize) -> Self {
+        Self(NonZeroU32::MIN.saturating_add(index as u32))
+    }
+
+    pub(super) fn index(self) -> usize {
+        self.0.get() as usize - 1
+    }
 }
 
 /// It has the class that the row was said to be of.
@@ -75,11 +84,12 @@ impl Envelope {
             object,
             key: None,
             hidden: None,
-            edit: None,
+            base: Box::default(),
             cohort: None,
             generation: 0,
             journaled: None,
             entity: entity as u16,
+            touched: false,
             stored: false,
             removal: Removal::No,
             born: false,
@@ -124,6 +134,6 @@ impl Envelope {
 
     /// The snapshot, if it is stored and may have changed.
     pub(crate) fn base(&self) -> Option<&[Datum]> {
-        self.edit.as_deref().filter(|_| self.stored).map(|edit| edit.base.as_slice()).filter(|base| !base.is_empty())
+        Some(&*self.base).filter(|base| self.stored && !base.is_empty())
     }
 }

@@ -17,7 +17,7 @@ impl Tracker {
             let envelope = self.envelope(slot);
             let idle =
                 envelope.stored && envelope.is_live() && !self.is_edited(slot, &self.sides(slot, self.data(slot)));
-            if idle { self.envelope_mut(slot).edit = None } else { self.dirty.push(slot) }
+            if idle { drop(self.unmark(slot)) } else { self.dirty.push(slot) }
         }
     }
 
@@ -90,6 +90,7 @@ impl Tracker {
             .for_each(|collection| _ = self.loaded.remove(&(slot, collection)));
         mapping.elements.iter().for_each(|elements| _ = self.positions.remove(&(slot, elements.table)));
         self.bury(slot);
+        self.unmark(slot);
         self.counts[entity] -= 1;
         *self.envelope_mut(slot) = Envelope::vacant(self.envelope(slot).generation.wrapping_add(1));
         self.vacant.push(slot);

@@ -1,11 +1,12 @@
 //! After a flush: moves the snapshots to the journal, and gives the entities what their rows hold now.
 
 use super::changes::Entry;
-use super::journal::Overwritten;
+use super::overwritten::{Overwritten, Replacement};
 use super::rows::key_in;
 use super::{ChangeSet, Consequences, Slot, Tracker};
 use crate::error::Result;
-use crate::model::{Cell, Content, Datum, ForeignKey, Mapping, RawRef, Role};
+use crate::model::{Cell, Content, Datum, ForeignKey, Mapping, PRIMARY, RawRef, Role};
+use crate::value::{Value, push_with};
 
 impl Tracker {
     /// Takes note of a flush whose changes have their final cells.
@@ -18,9 +19,11 @@ impl Tracker {
         }
         self.doubts.arise |= !self.removed.is_empty();
         self.journal.records.reserve(dirty.len());
+        let mut new = 0;
         for &slot in &dirty {
-            let edit = self.envelope_mut(slot).edit.take();
-            self.record(slot, |_| edit.map(|edit| edit.base).unwrap_or_default());
+            let base = self.unmark(slot);
+            new += usize::from(!self.envelope(slot).stored);
+            self.record(slot, |_| base);
         }
         for slot in std::mem::take(&mut self.removed) {
             // The heir of a row is still referenced by what referenced that row.
@@ -36,7 +39,6 @@ impl Tracker {
                 .as_ref()
                 .map_or_else(Vec::as_slice, |&change| set.changes[change].new.as_deref().unwrap_or_default())
         };
-        let new = set.entries.iter().filter(|entry| !self.envelope(entry.slot).stored).count();
         self.reserve(new);
         self.journal.overwritten.reserve(2 * new);
         for entry in set.entries.iter().filter(|_| new > 0) {
@@ -49,7 +51,9 @@ impl Tracker {
         for &(child, foreign_key) in &consequences.cleared {
             self.replace_for_now(child, vec![(mapping.relation(foreign_key).leaf, Datum::NULL)])?;
         }
-        dirty.into_iter().for_each(|slot| self.rename(slot));
+        if mapping.schema.foreign_keys.iter().any(|foreign_key| foreign_key.key != PRIMARY) {
+            dirty.into_iter().for_each(|slot| self.rename(slot));
+        }
         self.identity.missing.clear();
         Ok(())
     }
@@ -59,7 +63,7 @@ impl Tracker {
         let (slot, entity, mut leaves) = (entry.slot, self.envelope(entry.slot).entity(), Vec::new());
         let (map, table) = (&mapping.entities[entity], &mapping.schema.tables[entity]);
         let inserted = !std::mem::replace(&mut self.envelope_mut(slot).stored, true);
-        let place = self.record(slot, |_| Vec::new());
+        let place = self.record(slot, |_| Box::default());
         self.journal.records[place].updated |= entry.outcome.is_ok();
         for (index, leaf) in map.leaves.iter().enumerate() {
             match leaf.content {
@@ -69,22 +73,43 @@ impl Tracker {
                         || described.shared
                         || table.version == Some(column)
                         || inserted && (described.blank.is_some() || leaf.lazy.is_some());
-                    let Some(value) = row[column].value().filter(|_| supplied || entry.rounded) else { continue };
+                    let Some(value) = (supplied || entry.rounded).then(|| row[column].value()).flatten() else {
+                        continue;
+                    };
+                    let is_field = leaf.lazy.is_none() && matches!(map.attributes[leaf.attribute].role, Role::Value);
+                    if let (true, &Value::Int(after)) = (is_field, value)
+                        && let Some(before) = self.number(slot, index)
+                    {
+                        if before != after {
+                            map.assign(
+                                &mut *self.envelope_mut(slot).object,
+                                leaf.attribute,
+                                &[Datum::Value(Value::Int(after))],
+                            )?;
+                            self.note_overwritten(slot, index, || Replacement::Numbers(before, after));
+                        }
+                        continue;
+                    }
                     let (before, after) = (self.leaf(slot, index), Datum::Value(value.clone()));
                     if before == after {
                         continue;
                     }
-                    if leaf.lazy.is_none() && matches!(map.attributes[leaf.attribute].role, Role::Value) {
+                    if is_field {
                         map.assign(&mut *self.envelope_mut(slot).object, leaf.attribute, std::slice::from_ref(&after))?;
-                        self.journal.overwritten.push(Overwritten { slot, leaf: index, before, after });
+                        self.journal.overwritten.push(Overwritten::new(slot, index, before, after));
                     } else {
                         leaves.push((index, after));
                     }
                 }
                 Content::Reference(id) => {
-                    let Some(after) = self.as_stored(slot, index, &mapping.schema.foreign_keys[id], row) else {
+                    let foreign_key = &mapping.schema.foreign_keys[id];
+                    let is_supplied = |&column: &usize| table.columns[column].read_only || table.columns[column].shared;
+                    let is_settled =
+                        !(inserted || entry.loose || entry.rounded || foreign_key.columns.iter().any(is_supplied));
+                    if is_settled || self.complete_reference(slot, index, foreign_key, row) {
                         continue;
-                    };
+                    }
+                    let Some(after) = self.as_stored(slot, index, foreign_key, row) else { continue };
                     // With a handle it leads where it did, so no index changes.
                     match self
                         .envelope_mut(slot)
@@ -94,8 +119,12 @@ impl Tracker {
                     {
                         Some(own) => {
                             let before = Datum::Reference(std::mem::replace(own, after.clone()));
-                            let after = Datum::Reference(after);
-                            self.journal.overwritten.push(Overwritten { slot, leaf: index, before, after });
+                            self.journal.overwritten.push(Overwritten::new(
+                                slot,
+                                index,
+                                before,
+                                Datum::Reference(after),
+                            ));
                         }
                         None => leaves.push((index, Datum::Reference(after))),
                     }
@@ -106,6 +135,29 @@ impl Tracker {
             }
         }
         if leaves.is_empty() { Ok(()) } else { self.replace_for_now(slot, leaves) }
+    }
+
+    #[inline]
+    fn note_overwritten(&mut self, slot: Slot, leaf: usize, values: impl FnOnce() -> Replacement) {
+        push_with(&mut self.journal.overwritten, || Overwritten { slot, leaf: leaf as u32, values: values() });
+    }
+
+    /// A short cut for a reference that holds nothing but a handle. Returns whether it was one, and has its key now.
+    #[inline]
+    fn complete_reference(&mut self, slot: Slot, leaf: usize, foreign_key: &ForeignKey, row: &[Cell]) -> bool {
+        let attribute = self.map(slot).leaves[leaf].attribute;
+        let Some(&RawRef { key: None, handle: Some(handle), via: 0, stored: false }) =
+            self.object(slot).reference(attribute)
+        else {
+            return false;
+        };
+        let is_tracked = self.slot(handle).is_ok();
+        let Some(own) = self.envelope_mut(slot).object.reference_mut(attribute).filter(|_| is_tracked) else {
+            return false;
+        };
+        (own.key, own.via, own.stored) = (key_in(row, &foreign_key.columns), foreign_key.key as u16, true);
+        self.note_overwritten(slot, leaf, || Replacement::Completed(handle));
+        true
     }
 
     /// A reference with the key that its row holds, unless it has that already.

@@ -4,6 +4,7 @@
 //! new one that replaces it.
 
 use std::hash::BuildHasher;
+use std::vec::IntoIter;
 
 use foldhash::fast::RandomState;
 use foldhash::{HashMap, HashSet};
@@ -30,9 +31,12 @@ pub(super) struct Identity {
     pub(super) has_twins: bool,
 }
 
-#[inline]
+#[inline(always)]
 fn hash(hasher: &RandomState, entity: EntityId, key: Option<&Key>) -> u64 {
-    key.map_or(0, |key| hasher.hash_one((entity, key)))
+    match key {
+        Some(Key::Int(number)) => hasher.hash_one((entity, number)),
+        _ => hasher.hash_one((entity, key)),
+    }
 }
 
 impl Tracker {
@@ -60,24 +64,33 @@ impl Tracker {
             && self.mapping.entities[entity].references.iter().all(|&foreign_key| self.children[foreign_key].is_none())
     }
 
-    /// Looks a row up and admits it with one probe. It is handed back if any entity has its key.
-    #[inline]
-    pub(super) fn admit_unless_known(&mut self, entity: EntityId, arrival: Arrival) -> Result<Slot, Arrival> {
-        let (Identity { slots, hasher, .. }, envelopes) = (&mut self.identity, &mut self.envelopes);
-        let is_same = |&slot: &Slot| {
-            envelopes[slot as usize].key.as_ref() == Some(&arrival.key) && envelopes[slot as usize].entity() == entity
+    /// Looks rows up and admits them with one probe each, up to the first whose key an entity has.
+    pub(super) fn admit_until_known(
+        &mut self,
+        entity: EntityId,
+        arrivals: &mut IntoIter<Arrival>,
+        admitted: &mut Vec<Slot>,
+    ) {
+        let (Identity { slots, hasher, .. }, envelopes) = (&mut self.identity, &self.envelopes);
+        let (waiting, first) = (arrivals.as_slice(), envelopes.len());
+        let name = |slot: Slot| match envelopes.get(slot as usize) {
+            Some(envelope) => (envelope.entity(), envelope.key.as_ref()),
+            None => (entity, Some(&waiting[slot as usize - first].key)),
         };
-        let hash_of =
-            |&slot: &Slot| hash(hasher, envelopes[slot as usize].entity(), envelopes[slot as usize].key.as_ref());
-        let Entry::Vacant(place) = slots.entry(hash(hasher, entity, Some(&arrival.key)), is_same, hash_of) else {
-            return Err(arrival);
-        };
-        let slot = *place.insert(envelopes.len() as Slot).get();
-        envelopes.push(Envelope::arrived(entity, arrival));
-        self.counts[entity] += 1;
-        Ok(slot)
+        let hash_of = |&slot: &Slot| hash(hasher, name(slot).0, name(slot).1);
+        let mut count = 0;
+        for Arrival { key, .. } in waiting {
+            let is_same = |&slot: &Slot| name(slot) == (entity, Some(key));
+            let Entry::Vacant(place) = slots.entry(hash(hasher, entity, Some(key)), is_same, hash_of) else { break };
+            place.insert((first + count) as Slot);
+            count += 1;
+        }
+        self.envelopes.extend(arrivals.take(count).map(|arrival| Envelope::arrived(entity, arrival)));
+        self.counts[entity] += count;
+        admitted.extend(first as Slot..(first + count) as Slot);
     }
 
+    #[inline]
     pub(super) fn set_key(&mut self, slot: Slot, key: Option<Key>) {
         self.unregister(slot);
         self.identity.has_twins |= key.is_some();

@@ -5,11 +5,12 @@
 
 use foldhash::HashMap;
 
-use super::{Collection, Edit, Intents, Removal, Slot, Tracker};
+use super::envelope::Place;
+use super::overwritten::Overwritten;
+use super::{Collection, Intents, Removal, Slot, Tracker};
 use crate::error::Result;
 use crate::model::{Datum, EntityId, RawHandle, RawRef};
-
-use crate::value::Key;
+use crate::value::{Key, push_with};
 
 #[derive(Default)]
 pub(super) struct Journal {
@@ -34,15 +35,8 @@ pub(super) struct Checkpoint {
 pub(super) struct Record {
     slot: Slot,
     /// `None` if it had no row, and empty while the struct itself still is that state.
-    committed: Option<Vec<Datum>>,
+    committed: Option<Box<[Datum]>>,
     pub(super) updated: bool,
-}
-
-pub(super) struct Overwritten {
-    pub(super) slot: Slot,
-    pub(super) leaf: usize,
-    pub(super) before: Datum,
-    pub(super) after: Datum,
 }
 
 /// How many entities a transaction inserted, updated and deleted.
@@ -55,29 +49,29 @@ pub(crate) struct Tally {
 
 impl Tracker {
     /// Keeps the committed state of an entity, if the journal does not have it yet.
-    pub(super) fn record(&mut self, slot: Slot, committed: impl FnOnce(&mut Self) -> Vec<Datum>) -> usize {
+    #[inline]
+    pub(super) fn record(&mut self, slot: Slot, committed: impl FnOnce(&mut Self) -> Box<[Datum]>) -> usize {
         if let Some(place) = self.envelope(slot).journaled {
-            return place as usize;
+            return place.index();
         }
         let committed = self.envelope(slot).stored.then(|| committed(self));
-        self.envelope_mut(slot).journaled = Some(self.journal.records.len() as u32);
-        self.journal.records.push(Record { slot, committed, updated: false });
+        self.envelope_mut(slot).journaled = Some(Place::new(self.journal.records.len()));
+        push_with(&mut self.journal.records, || Record { slot, committed, updated: false });
         self.journal.records.len() - 1
     }
 
     /// Gives a record the state that it had left in the struct.
     pub(super) fn complete_record(&mut self, slot: Slot) {
         let Some(place) = self.envelope(slot).journaled else { return };
-        if self.journal.records[place as usize].committed.as_ref().is_some_and(Vec::is_empty) {
-            self.journal.records[place as usize].committed = Some(self.data(slot));
+        if self.journal.records[place.index()].committed.as_deref().is_some_and(<[Datum]>::is_empty) {
+            self.journal.records[place.index()].committed = Some(self.data(slot).into());
         }
     }
 
     /// Replaces leaves in a way that a failure of the transaction undoes.
     pub(super) fn replace_for_now(&mut self, slot: Slot, leaves: Vec<(usize, Datum)>) -> Result<()> {
-        let place = self.record(slot, |tracker| {
-            tracker.envelope(slot).base().map_or_else(|| tracker.data(slot), <[Datum]>::to_vec)
-        });
+        let place = self
+            .record(slot, |tracker| tracker.envelope(slot).base().map_or_else(|| tracker.data(slot).into(), Box::from));
         self.complete_record(slot);
         for (leaf, after) in &leaves {
             let before = self.leaf(slot, *leaf);
@@ -86,7 +80,7 @@ impl Tracker {
                 Some(committed) if before.is_absent() && committed[*leaf].is_absent() && !self.journal.provisional => {
                     committed[*leaf] = after.clone()
                 }
-                _ => self.journal.overwritten.push(Overwritten { slot, leaf: *leaf, before, after: after.clone() }),
+                _ => self.journal.overwritten.push(Overwritten::new(slot, *leaf, before, after.clone())),
             }
         }
         self.replace(slot, leaves)
@@ -95,7 +89,7 @@ impl Tracker {
     /// Makes an edit that follows from others, and lasts only if the flush succeeds.
     pub(super) fn derive(&mut self, slot: Slot, leaf: usize, datum: Datum) -> Result<()> {
         self.touch(slot);
-        self.journal.derived.push(Overwritten { slot, leaf, before: self.leaf(slot, leaf), after: datum.clone() });
+        self.journal.derived.push(Overwritten::new(slot, leaf, self.leaf(slot, leaf), datum.clone()));
         self.replace(slot, [(leaf, datum)])
     }
 
@@ -173,7 +167,7 @@ impl Tracker {
 
     /// Whether the open transaction has updated the entity's row already.
     pub(super) fn was_updated(&self, slot: Slot) -> bool {
-        self.envelope(slot).journaled.is_some_and(|place| self.journal.records[place as usize].updated)
+        self.envelope(slot).journaled.is_some_and(|place| self.journal.records[place.index()].updated)
     }
 
     /// Starts a new journal, in which the present state counts as the committed one. Nothing may be pending.
@@ -194,9 +188,9 @@ impl Tracker {
                 .records
                 .iter()
                 .zip(0..)
-                .for_each(|(record, place)| self.envelope_mut(record.slot).journaled = Some(place));
+                .for_each(|(record, place)| self.envelope_mut(record.slot).journaled = Some(Place::new(place)));
             for record in inner.records {
-                match *self.envelope_mut(record.slot).journaled.get_or_insert(outer.records.len() as u32) as usize {
+                match self.envelope_mut(record.slot).journaled.get_or_insert(Place::new(outer.records.len())).index() {
                     place if place < outer.records.len() => outer.records[place].updated |= record.updated,
                     _ => outer.records.push(record),
                 }
@@ -243,9 +237,8 @@ impl Tracker {
         for Record { slot, committed, .. } in journal.records {
             let envelope = self.envelope_mut(slot);
             (envelope.journaled, envelope.stored) = (None, committed.is_some());
-            let was_clean = envelope.edit.is_none();
-            envelope.edit.get_or_insert_default().base = committed.unwrap_or_default();
-            self.dirty.extend(was_clean.then_some(slot));
+            envelope.base = committed.unwrap_or_default();
+            self.mark(slot);
         }
         self.withdraw(journal.introduced);
         self.dirty.sort_unstable();
@@ -267,19 +260,13 @@ impl Tracker {
         new.into_iter().for_each(|slot| self.rekey(slot));
     }
 
-    /// Puts back what Envelope overwrote, unless the application has changed it since.
-    fn undo(&mut self, overwritten: Vec<Overwritten>) {
-        for run in overwritten.chunk_by(|one, next| one.slot == next.slot && one.leaf < next.leaf).rev() {
-            let untouched = run.iter().filter(|entry| self.leaf(entry.slot, entry.leaf) == entry.after);
-            let leaves: Vec<(usize, Datum)> = untouched.map(|entry| (entry.leaf, entry.before.clone())).collect();
-            // These leaves came out of the same fields, so they fit.
-            let _ = self.replace(run[0].slot, leaves);
-        }
-    }
-
     /// Takes back a removal that the application did not ask for. A stub has no struct to come back as.
     fn spare(&mut self, slot: Slot) {
-        if self.envelope(slot).stub { self.bury(slot) } else { self.envelope_mut(slot).removal = Removal::No }
+        if self.envelope(slot).stub {
+            return self.bury(slot);
+        }
+        self.envelope_mut(slot).removal = Removal::No;
+        self.touch(slot);
     }
 
     /// Takes back the consequences of a flush that was only planned.
@@ -322,14 +309,17 @@ impl Tracker {
 
     fn discard_pending(&mut self) {
         for slot in std::mem::take(&mut self.dirty) {
-            let Edit { base, .. } = self.envelope_mut(slot).edit.take().map(|edit| *edit).unwrap_or_default();
+            let base = self.unmark(slot);
             if !self.envelope(slot).stored || self.envelope(slot).stub {
                 self.bury(slot);
                 continue;
             }
             self.envelope_mut(slot).removal = Removal::No;
             let current = self.data(slot);
-            let _ = self.replace(slot, base.into_iter().enumerate().filter(|(leaf, stored)| *stored != current[*leaf]));
+            let _ = self.replace(
+                slot,
+                base.into_vec().into_iter().enumerate().filter(|(leaf, stored)| *stored != current[*leaf]),
+            );
         }
         for link in 0..self.links.len() {
             for pair in self.links[link].discard() {

@@ -6,6 +6,7 @@ use std::cell::Cell;
 use super::{Slot, Tracker};
 use crate::error::Result;
 use crate::model::{Datum, RawRef};
+use crate::value::Value;
 
 thread_local! {
     /// Saves an allocation for each leaf that is read. It is empty between uses.
@@ -34,23 +35,36 @@ impl Tracker {
     }
 
     pub(crate) fn leaf(&self, slot: Slot, leaf: usize) -> Datum {
+        self.with_leaf(slot, leaf, |datum| std::mem::replace(datum, Datum::Absent))
+    }
+
+    /// A leaf that is an integer.
+    #[inline]
+    pub(super) fn number(&self, slot: Slot, leaf: usize) -> Option<i64> {
+        self.with_leaf(
+            slot,
+            leaf,
+            |datum| if let Datum::Value(Value::Int(number)) = datum { Some(*number) } else { None },
+        )
+    }
+
+    /// Lends a copy of a leaf.
+    #[inline]
+    fn with_leaf<T>(&self, slot: Slot, leaf: usize, look: impl FnOnce(&mut Datum) -> T) -> T {
         let (envelope, map) = (self.envelope(slot), self.map(slot));
         if envelope.stub {
-            return Datum::Absent;
+            return look(&mut Datum::Absent);
         }
         let Some(member) = map.attributes.get(map.leaves[leaf].attribute) else {
-            return envelope
-                .hidden
-                .as_ref()
-                .and_then(|hidden| hidden.get(leaf - map.hidden).cloned())
-                .unwrap_or(Datum::NULL);
+            let hidden = envelope.hidden.as_ref().and_then(|hidden| hidden.get(leaf - map.hidden).cloned());
+            return look(&mut hidden.unwrap_or(Datum::NULL));
         };
         let mut data = SCRATCH.try_with(Cell::take).unwrap_or_default();
         map.write(&*envelope.object, map.leaves[leaf].attribute, &mut data);
-        let datum = data.swap_remove(leaf - member.leaves.start);
+        let seen = look(&mut data[leaf - member.leaves.start]);
         data.clear();
         let _ = SCRATCH.try_with(|scratch| scratch.set(data));
-        datum
+        seen
     }
 
     /// The reference that a leaf holds, if it is set.

@@ -41,17 +41,12 @@ impl Tracker {
         self.reserve(arrivals.len());
         self.envelopes.reserve(arrivals.len().saturating_sub(self.vacant.len()));
         let mut slots = Vec::with_capacity(arrivals.len());
-        let is_plain = self.admits_plainly(entity);
-        for mut arrival in arrivals {
+        let (is_plain, mut arrivals) = (self.admits_plainly(entity), arrivals.into_iter());
+        loop {
             if is_plain {
-                match self.admit_unless_known(entity, arrival) {
-                    Ok(slot) => {
-                        slots.push(slot);
-                        continue;
-                    }
-                    Err(known) => arrival = known,
-                }
+                self.admit_until_known(entity, &mut arrivals, &mut slots);
             }
+            let Some(arrival) = arrivals.next() else { return Ok(slots) };
             let slot = match self.holder(entity, &arrival, conflicts)? {
                 Some(slot)
                     if !self.envelope(slot).stub
@@ -68,17 +63,17 @@ impl Tracker {
                 Some(stub) => {
                     let envelope = self.envelope_mut(stub);
                     (envelope.object, envelope.hidden, envelope.stub) = (arrival.object, arrival.hidden, false);
-                    self.touch(stub).base = self.data(stub);
+                    self.touch(stub);
+                    self.envelope_mut(stub).base = self.data(stub).into();
                     stub
                 }
-                None => self.admit(Envelope::arrived(entity, arrival)),
+                None => self.admit(|| Envelope::arrived(entity, arrival)),
             };
             self.doubt_entity(slot);
             self.file(slot);
             self.rename(slot);
             slots.push(slot);
         }
-        Ok(slots)
     }
 
     /// The entity that stands for a row already. One of another class was replaced, and stays only if that is a conflict.
@@ -156,7 +151,7 @@ impl Tracker {
 
     /// Merges leaves that were just read. Those that were not read are `Absent`.
     pub(crate) fn merge(&mut self, slot: Slot, theirs: Vec<Datum>) -> Result<Option<Conflict>> {
-        if self.envelope(slot).edit.is_none() && self.data(slot) == theirs {
+        if !self.envelope(slot).touched && self.data(slot) == theirs {
             return Ok(None);
         }
         let (sides, policy) = (self.sides(slot, theirs), self.policy(slot));
@@ -206,9 +201,11 @@ impl Tracker {
             true => self.replace_for_now(slot, leaves)?,
             false => self.replace(slot, leaves)?,
         }
-        if let Some(edit) = &mut self.envelope_mut(slot).edit {
-            edit.base = base;
-            edit.theirs.take_if(|_| whole);
+        if self.envelope(slot).touched {
+            self.envelope_mut(slot).base = base.into();
+            if whole {
+                self.rivals.remove(&slot);
+            }
         }
         self.rename(slot);
         Ok(())
@@ -218,11 +215,11 @@ impl Tracker {
     pub(crate) fn vanished(&mut self, slot: Slot) -> Option<Conflict> {
         self.identity.has_twins = true;
         let envelope = self.envelope(slot);
-        if envelope.is_live() && envelope.edit.is_some() && self.is_edited(slot, &self.sides(slot, self.data(slot))) {
+        if envelope.is_live() && envelope.touched && self.is_edited(slot, &self.sides(slot, self.data(slot))) {
             return Some(self.conflict(slot, None));
         }
         if self.is_provisional(slot) {
-            self.record(slot, |tracker| tracker.data(slot));
+            self.record(slot, |tracker| tracker.data(slot).into());
             let envelope = self.envelope_mut(slot);
             (envelope.stored, envelope.removal) = (false, envelope.removal.max(super::Removal::ByDatabase));
         } else {
@@ -249,10 +246,11 @@ impl Tracker {
 
     pub(super) fn conflict(&mut self, slot: Slot, sides: Option<Sides>) -> Conflict {
         // The row and its element collections arrive separately, so what was seen earlier fills the gaps.
-        let earlier = self.touch(slot).theirs.take().flatten().unwrap_or_default();
+        self.touch(slot);
+        let earlier = self.rivals.remove(&slot).flatten().unwrap_or_default();
         let fill =
             |(leaf, datum): (usize, &Datum)| earlier.get(leaf).filter(|_| datum.is_absent()).unwrap_or(datum).clone();
-        self.touch(slot).theirs = Some(sides.as_ref().map(|sides| sides.theirs.iter().enumerate().map(fill).collect()));
+        self.rivals.insert(slot, sides.as_ref().map(|sides| sides.theirs.iter().enumerate().map(fill).collect()));
         let map = self.map(slot);
         let shown = |leaf: usize, datum: &Datum| self.shown(map.leaves[leaf].content, datum);
         let attribute = |sides: &Sides, leaf: usize| AttributeConflict {

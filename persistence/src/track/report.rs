@@ -10,7 +10,8 @@ use crate::value::{ColumnType, Key, Value};
 
 /// The entities and links that a flush changes, with the cascades that Envelope carries out.
 ///
-/// It lacks what only the database sees: raw SQL, bulk writes, and the actions of foreign keys on rows that are not loaded.
+/// It lacks what only the database sees: raw SQL, bulk writes, what `ON DELETE SET NULL` clears, and what
+/// `ON DELETE CASCADE` takes of the rows that are not loaded.
 #[derive(Debug, Clone, Default)]
 pub struct Changes {
     entities: Vec<Change>,

@@ -19,16 +19,11 @@ pub enum Resolution {
 
 impl Tracker {
     pub(crate) fn conflicted(&self) -> Vec<Slot> {
-        self.dirty
-            .iter()
-            .copied()
-            .filter(|&slot| self.envelope(slot).edit.as_ref().is_some_and(|edit| edit.theirs.is_some()))
-            .collect()
+        self.dirty.iter().copied().filter(|&slot| self.rivals.contains_key(&slot)).collect()
     }
 
     fn theirs(&self, slot: Slot) -> Result<Option<Vec<Datum>>> {
-        let theirs = self.envelope(slot).edit.as_ref().and_then(|edit| edit.theirs.clone());
-        theirs.ok_or_else(|| {
+        self.rivals.get(&slot).cloned().ok_or_else(|| {
             Error::invalid_operation(format!("{} has no known conflict. Refresh it to find out.", self.describe(slot)))
         })
     }
@@ -56,7 +51,9 @@ impl Tracker {
         self.settle();
         self.identity.has_twins = true;
         let Some(theirs) = self.theirs(slot)? else {
-            *self.touch(slot) = super::Edit::default();
+            self.touch(slot);
+            self.rivals.remove(&slot);
+            self.envelope_mut(slot).base = Box::default();
             self.envelope_mut(slot).stored = false;
             if resolution == Resolution::Theirs {
                 self.remove(slot, Removal::Asked);
@@ -68,7 +65,7 @@ impl Tracker {
         if resolution == Resolution::Theirs {
             self.reprieve(slot);
             // There is no telling whether they changed what this side set without reading it.
-            let unread = self.touch(slot).base.iter().enumerate().filter(|(_, read)| read.is_absent());
+            let unread = self.envelope(slot).base.iter().enumerate().filter(|(_, read)| read.is_absent());
             let unread: Vec<(usize, Datum)> = unread.map(|(leaf, _)| (leaf, Datum::Absent)).collect();
             self.replace(slot, unread)?;
         }
@@ -86,7 +83,8 @@ impl Tracker {
             }
         }
         self.adopt(slot, sides, false)?;
-        self.touch(slot).theirs = None;
+        self.touch(slot);
+        self.rivals.remove(&slot);
         Ok(())
     }
 }

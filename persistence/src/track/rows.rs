@@ -4,7 +4,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::{Slot, Tracker};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Cell, Content, Datum, ForeignKeyId, Leaf, PRIMARY, RawRef, Schema, TableId};
+use crate::model::{Cell, Column, Content, Datum, ForeignKeyId, Leaf, PRIMARY, RawRef, Schema, TableId};
 use crate::value::{Key, Value};
 
 /// The cells of a key.
@@ -26,6 +26,8 @@ pub(super) struct RowBuilder<'a> {
     pub(super) cells: Vec<Cell>,
     /// A value was rounded to fit its column.
     pub(super) rounded: bool,
+    /// A reference does not hold its target's stored key yet, or may not.
+    pub(super) loose: bool,
 }
 
 impl<'a> RowBuilder<'a> {
@@ -37,6 +39,7 @@ impl<'a> RowBuilder<'a> {
             moment,
             cells: schema.tables[table].columns.iter().map(|_| Cell::Unknown).collect(),
             rounded: false,
+            loose: false,
         }
     }
 
@@ -51,6 +54,15 @@ impl<'a> RowBuilder<'a> {
             held if !held.is_definite() => *held = cell,
             held if cell.is_null() || *held == cell => {}
             held => return Err(disagreement(&described.name, held, &cell)),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn put_key(&mut self, column: usize, key: &Key) -> Result<()> {
+        match (key, &mut self.cells[column]) {
+            (&Key::Int(number), held @ Cell::Unknown) => *held = Cell::Value(Value::Int(number)),
+            _ => self.put(column, Cell::Value(key.part(0)))?,
         }
         Ok(())
     }
@@ -73,8 +85,9 @@ impl<'a> RowBuilder<'a> {
         let columns = &self.schema.foreign_keys[id].columns;
         let Some(reference) = reference else { return self.put_all(columns, std::iter::repeat(Cell::NULL)) };
         if let (&[column], Some(key), true) = (columns.as_slice(), &reference.key, self.is_final(id, reference)) {
-            return self.put(column, Cell::Value(key.part(0)));
+            return self.put_key(column, key);
         }
+        self.loose = true;
         if let (&[column], Some(cell)) = (columns.as_slice(), self.simple_target(id, reference)) {
             return self.put(column, cell);
         }
@@ -98,6 +111,28 @@ impl<'a> RowBuilder<'a> {
             }
             _ => None,
         }
+    }
+
+    /// Puts the snapshot of an entity that has no discriminator.
+    pub(super) fn put_snapshot(&mut self, leaves: &[Leaf], base: &[Datum]) -> Result<()> {
+        let columns = &self.schema.tables[self.table].columns;
+        for (leaf, datum) in leaves.iter().zip(base) {
+            match (leaf.content, datum) {
+                (Content::Column(column), Datum::Value(value)) if columns[column].takes_plainly(value) => {
+                    self.cells[column] = match *value {
+                        Value::Int(number) => Cell::Value(Value::Int(number)),
+                        Value::Float(number) => Cell::Value(Value::Float(number)),
+                        _ => Cell::Value(value.clone()),
+                    }
+                }
+                (Content::Reference(id), Datum::Reference(reference)) => {
+                    self.put_reference(leaf, id, Some(reference))?
+                }
+                (_, Datum::Value(_)) => self.put_leaf(leaf, datum.clone())?,
+                _ => {}
+            }
+        }
+        Ok(())
     }
 
     /// Puts only these leaves, straight from the struct.
@@ -164,11 +199,12 @@ impl<'a> RowBuilder<'a> {
         let columns = &self.schema.tables[self.table].columns;
         for (leaf, datum) in leaves.iter().zip(data.iter_mut()) {
             match (leaf.content, datum) {
-                // Most leaves are values that need no rounding and share no column.
-                (Content::Column(column), Datum::Value(value))
-                    if !columns[column].shared && columns[column].storage.keeps(value) =>
-                {
-                    self.cells[column] = Cell::Value(std::mem::take(value));
+                (Content::Column(column), Datum::Value(value)) if columns[column].takes_plainly(value) => {
+                    self.cells[column] = match *value {
+                        Value::Int(number) => Cell::Value(Value::Int(number)),
+                        Value::Float(number) => Cell::Value(Value::Float(number)),
+                        _ => Cell::Value(std::mem::take(value)),
+                    }
                 }
                 (Content::Reference(id), Datum::Reference(reference)) => {
                     self.put_reference(leaf, id, Some(reference))?
@@ -221,6 +257,14 @@ impl<'a> RowBuilder<'a> {
                 Err(dangling(format!("{} {key}, which does not exist", self.schema.tables[foreign_key.target].label)))
             }
         }
+    }
+}
+
+impl Column {
+    /// Most values need no rounding and share no column.
+    #[inline]
+    fn takes_plainly(&self, value: &Value) -> bool {
+        !self.shared && self.storage.keeps(value)
     }
 }
 
@@ -305,11 +349,14 @@ impl Tracker {
     /// The value that an entity's fields give one of its unique keys, if every part is known.
     pub(super) fn current_key(&self, slot: Slot, key: usize) -> Option<Key> {
         let (map, table) = (self.map(slot), &self.mapping.schema.tables[self.envelope(slot).entity()]);
-        if let ([leaf], [column], PRIMARY) = (map.key_leaves.as_slice(), table.primary_key(), key)
-            && let Datum::Value(value) = self.leaf(slot, *leaf)
-        {
-            return (!value.is_null() && table.columns[*column].blank.as_ref() != Some(&value))
-                .then(|| Key::single(value));
+        if let (&[leaf], &[column], PRIMARY) = (map.key_leaves.as_slice(), table.primary_key(), key) {
+            let is_given = |value: &Value| !value.is_null() && table.columns[column].blank.as_ref() != Some(value);
+            if let Some(number) = table.columns[column].ty.is_integer().then(|| self.number(slot, leaf)).flatten() {
+                return is_given(&Value::Int(number)).then_some(Key::Int(number));
+            }
+            if let Datum::Value(value) = self.leaf(slot, leaf) {
+                return is_given(&value).then(|| Key::single(value));
+            }
         }
         key_of(&self.assemble_key(&self.mapping.schema, slot, key, Moment::Intended).ok()?)
     }

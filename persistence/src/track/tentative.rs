@@ -1,6 +1,6 @@
 //! Takes note of what a listener does, so that a failure can take it back.
 
-use super::journal::Overwritten;
+use super::overwritten::Overwritten;
 use super::{Slot, Tracker};
 use crate::model::RawHandle;
 
@@ -31,12 +31,9 @@ impl Tracker {
             if self.envelope(slot).is_mapped() {
                 let leaves = before.into_iter().zip(self.data(slot)).enumerate();
                 let edits = leaves.filter(|(_, (before, after))| before != after);
-                self.journal.derived.extend(edits.map(|(leaf, (before, after))| Overwritten {
-                    slot,
-                    leaf,
-                    before,
-                    after,
-                }));
+                self.journal
+                    .derived
+                    .extend(edits.map(|(leaf, (before, after))| Overwritten::new(slot, leaf, before, after)));
             }
         }
     }
@@ -53,11 +50,11 @@ impl Tracker {
         }
         for handle in added {
             if let Ok(slot) = self.slot(handle) {
-                self.envelope_mut(slot).edit = None;
+                self.unmark(slot);
                 self.bury(slot);
             }
         }
-        let is_listed = |&slot: &Slot| self.envelopes[slot as usize].edit.is_some();
+        let is_listed = |&slot: &Slot| self.envelopes[slot as usize].touched;
         self.dirty.retain(is_listed);
         self.removed.retain(is_listed);
     }

@@ -1,13 +1,13 @@
 //! Flush, commit and rollback: the life of a transaction.
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join};
 use tracing::Instrument;
 use tracing::field::Empty;
 
 use super::{Operation, UnitOfWork};
 use crate::driver::AdoptableTransaction;
 use crate::error::{Error, ErrorKind, Result};
-use crate::track::{Changes, Tally};
+use crate::track::{ChangeSet, Changes, Tally};
 
 /// What a commit wrote, together with the flushes before it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -44,6 +44,8 @@ pub(super) struct Progress {
     pub(super) lost: bool,
     /// What each flush wrote, if there are listeners.
     pub(super) written: Vec<Changes>,
+    /// The changes of the last flush, which are freed while the database commits.
+    pub(super) spent: Option<ChangeSet>,
     /// The number of each savepoint that can be rolled back to, and `absent` and the length of `written` at its time.
     pub(super) savepoints: Vec<(u64, u64, usize)>,
 }
@@ -147,7 +149,7 @@ impl UnitOfWork {
         .await;
         let lost = || Error::new(ErrorKind::TransactionLost, "The transaction ended during the flush.");
         let result = flushed.and_then(|()| operation.session.disconnect().ok_or_else(lost)?.into_transaction());
-        operation.progress.in_doubt = result.is_ok();
+        (operation.progress.in_doubt, operation.progress.spent) = (result.is_ok(), None);
         let transaction = operation.finish(result).await?;
         Ok((transaction, self.progress.report(self.tracker.tally())))
     }
@@ -194,8 +196,9 @@ impl UnitOfWork {
         Ok(())
     }
 
-    /// Says which way a commit went that ended in [`CommitOutcomeUnknown`](ErrorKind::CommitOutcomeUnknown). Find out
-    /// by looking for one of its rows in another unit of work; until then the entities show the keys that they got.
+    /// Says which way a commit went that ended in [`CommitOutcomeUnknown`](ErrorKind::CommitOutcomeUnknown). Until then
+    /// the entities show the keys that they got. Find out in another unit of work, in a way that waits for the server to finish:
+    /// lock a row that it updated or deleted, or flush a row with a key that it inserted and roll that back.
     ///
     /// It is also how the unit of work learns what became of the transaction of [`commit_in`](Self::commit_in).
     pub async fn resolve_commit(&mut self, outcome: CommitOutcome) -> Result<()> {
@@ -268,7 +271,8 @@ impl UnitOfWork {
     async fn flush_and_commit(&mut self) -> Result<(CommitReport, Vec<Changes>)> {
         self.write_or_abort(true).await?;
         self.progress.in_doubt = self.session.in_transaction() && !self.session.read_only;
-        match self.session.commit().await {
+        let spent = self.progress.spent.take();
+        match join(self.session.commit(), async move { drop(spent) }).await.0 {
             Ok(()) => {}
             Err(error) if error.kind() == ErrorKind::Connection && self.progress.in_doubt => {
                 self.session.disconnect();

@@ -14,8 +14,8 @@ use crate::track::{Removal, Slot};
 use crate::value::Key;
 
 impl UnitOfWork {
-    /// Hides the entities of type `T` that do not satisfy `filter` from every read, merge, bulk write and removal by key,
-    /// until `name` is lifted. Only raw SQL passes it by.
+    /// Hides the entities of type `T` that do not satisfy `filter` from look-ups, queries, graphs, merges, bulk writes and
+    /// removals by key, until `name` is lifted. It does not hold for raw SQL, or for an entity whose handle you have already.
     ///
     /// One name can have a filter for each type, and one on a mapped superclass holds for all entities that extend it.
     /// Collections of `T` that were loaded before have to be loaded again.
@@ -72,22 +72,26 @@ impl UnitOfWork {
         let was_removed =
             self.tracker.lookup(entity, 0, &key, false).is_some_and(|slot| !self.tracker.envelope(slot).is_live());
         let slot = self.tracker.remove_by_key(entity, class, key, Removal::Asked);
-        match self.is_filtered(entity, &self.defaults) {
-            true if was_removed => {}
-            true => _ = self.unverified.insert(self.tracker.handle(slot), self.defaults.clone()),
-            false => _ = self.unverified.remove(&self.tracker.handle(slot)),
+        let handle = self.tracker.handle(slot);
+        match (self.is_filtered(entity, &self.defaults), self.unverified.get_mut(&handle)) {
+            (true, Some(calls)) if was_removed => {
+                calls.extend((!calls.contains(&self.defaults)).then(|| self.defaults.clone()))
+            }
+            (true, None) if was_removed => {}
+            (true, _) => _ = self.unverified.insert(handle, vec![self.defaults.clone()]),
+            (false, _) => _ = self.unverified.remove(&handle),
         }
     }
 
-    /// The removals by key that have to be verified before they are written.
-    pub(super) fn unverified(&mut self) -> Vec<(Slot, Key, Defaults)> {
+    /// The removals by key that have to be verified before they are written, with the filters of each call that asked.
+    pub(super) fn unverified(&mut self) -> Vec<(Slot, Key, Vec<Defaults>)> {
         let tracker = &self.tracker;
         let removed = |handle: RawHandle| tracker.slot(handle).ok().filter(|&slot| !tracker.envelope(slot).is_live());
         // One that is flushed stays until the commit, since a rollback may make it pending again.
         self.unverified.retain(|&handle, _| {
             removed(handle).is_some_and(|slot| tracker.envelope(slot).stored || tracker.has_flushed())
         });
-        let pending = |(&handle, defaults): (&RawHandle, &Defaults)| {
+        let pending = |(&handle, defaults): (&RawHandle, &Vec<Defaults>)| {
             Some((handle.slot, tracker.stored_key(handle.slot, PRIMARY)?, defaults.clone()))
         };
         self.unverified.iter().filter_map(pending).collect()
@@ -99,17 +103,19 @@ impl UnitOfWork {
         if !self.session.database.listeners().is_empty() {
             let others =
                 self.tracker.stubs().filter(|&(slot, _)| !self.unverified.contains_key(&self.tracker.handle(slot)));
-            removals.extend(others.map(|(slot, key)| (slot, key, Defaults::default())));
+            removals.extend(others.map(|(slot, key)| (slot, key, vec![Defaults::default()])));
         }
-        while let Some((first, _, defaults)) = removals.first().cloned() {
-            let entity = self.tracker.envelope(first).entity();
-            let alike = |(slot, _, own): &mut (Slot, Key, Defaults)| {
-                self.tracker.envelope(*slot).entity() == entity && *own == defaults
+        while let Some((first, _, calls)) = removals.first().cloned() {
+            let (entity, defaults) = (self.tracker.envelope(first).entity(), &calls[0]);
+            let alike = |(slot, _, own): &mut (Slot, Key, Vec<Defaults>)| {
+                self.tracker.envelope(*slot).entity() == entity && own[0] == *defaults
             };
-            let (slots, keys): (Vec<Slot>, Vec<Key>) =
-                removals.extract_if(.., alike).map(|(slot, key, _)| (slot, key)).unzip();
-            for (slot, found) in slots.into_iter().zip(self.fetch_visible(entity, 0, &keys, &[], &defaults).await?) {
+            let asked: Vec<(Slot, Key, Vec<Defaults>)> = removals.extract_if(.., alike).collect();
+            let keys: Vec<Key> = asked.iter().map(|(_, key, _)| key.clone()).collect();
+            let answers = self.fetch_visible(entity, 0, &keys, &[], defaults).await?;
+            for ((slot, key, calls), found) in asked.into_iter().zip(answers) {
                 match found {
+                    None if calls.len() > 1 => removals.push((slot, key, calls[1..].to_vec())),
                     None if !self.tracker.envelope(slot).stub => self.tracker.reprieve(slot),
                     _ => self.settle_refetch(slot, found),
                 }

@@ -47,7 +47,7 @@ struct Arrow {
 }
 
 impl UnitOfWork {
-    /// The plan that a flush would run now. It makes the reads that planning needs, and writes nothing.
+    /// The plan that a flush would run now, without the work of listeners. It makes the reads that planning needs, and writes nothing.
     pub async fn explain(&mut self) -> Result<Explanation> {
         self.check_not_listening()?;
         self.check_outcome()?;

@@ -52,7 +52,8 @@ impl UnitOfWork {
     ) -> Result<(Vec<Arrival>, Option<Cursor>)> {
         let Some(size) = size else {
             let statement = self.entity_statement(&layout, select).await?;
-            return Ok((self.session.collect(statement, move |row| layout.decode(row)).await?.1, None));
+            let decode = move |row: &mut dyn Row, arrivals: &mut Vec<Arrival>| layout.decode_into(row, arrivals);
+            return Ok((self.session.gather(statement, Vec::new(), decode).await?, None));
         };
         let (catalog, removed) = (self.session.catalog().await?, self.tracker.removed_keys(layout.table));
         let select = Select { limit: Some(size.saturating_add(1)), ..select.clone() };
@@ -79,15 +80,15 @@ impl UnitOfWork {
         self.tracker.arrive(entity, arrivals, &mut self.conflicts)
     }
 
-    /// The rows that belong to `keys`, each with the position of its key.
+    /// The rows that belong to `keys`. The first list has the position of each one's key.
     pub(super) async fn read_matching<T: Send + 'static>(
         &mut self,
         mut layout: Layout,
         select: &Select,
         (via, keys): (Via<'_>, &[Key]),
-        decode: fn(&Layout, &mut dyn Row) -> Result<T>,
-    ) -> Result<Vec<(usize, T)>> {
-        let (catalog, mut found, mut start) = (self.session.catalog().await?, Vec::new(), 0);
+        decode: fn(&Layout, &mut dyn Row, &mut Vec<T>) -> Result<()>,
+    ) -> Result<(Vec<usize>, Vec<T>)> {
+        let (catalog, mut found, mut start) = (self.session.catalog().await?, (Vec::new(), Vec::new()), 0);
         let size = |key: &&Key| if let Key::Parts(parts) = key { parts.iter().map(Value::wire_size).sum() } else { 40 };
         let echo: Option<Vec<(usize, SqlType)>> =
             match (with_context(&self.tracker, &catalog, select, |context| via.echo(context, layout.table)), via) {
@@ -110,15 +111,15 @@ impl UnitOfWork {
             let (first, echo, is_alone) = (layout.columns.len(), echo.clone(), length == 1 && is_listed);
             let positions: HashMap<Key, usize> =
                 keys.iter().cloned().zip(start..).filter(|_| !is_alone && echo.is_some()).collect();
-            let owner = move |row: &mut dyn Row| match &echo {
-                _ if is_alone => Ok(Some(start)),
-                Some(cells) => Ok(row.key(cells)?.and_then(|key| positions.get(&key).copied())),
-                None => Ok(Some(start + u32::from_value(row.get(first)?)? as usize - 1)),
+            let read = move |row: &mut dyn Row, (owners, items): &mut (Vec<usize>, Vec<T>)| {
+                let owner = match &echo {
+                    _ if is_alone => Some(start),
+                    Some(cells) => row.key(cells)?.and_then(|key| positions.get(&key).copied()),
+                    None => Some(start + u32::from_value(row.get(first)?)? as usize - 1),
+                };
+                owner.map_or(Ok(()), |owner| decode(&layout, row, items).map(|()| owners.push(owner)))
             };
-            let read = move |row: &mut dyn Row| owner(row)?.map(|owner| Ok((owner, decode(&layout, row)?))).transpose();
-            let (_, rows) = self.session.collect(statement, read).await?;
-            found.reserve(rows.len());
-            found.extend(rows.into_iter().flatten());
+            found = self.session.gather(statement, found, read).await?;
             start += length;
         }
         Ok(found)
@@ -133,8 +134,7 @@ impl UnitOfWork {
         matching: (Via<'_>, &[Key]),
     ) -> Result<Vec<(usize, Slot)>> {
         let layout = Layout::of_entity(&self.tracker.mapping, entity, lazies);
-        let (owners, arrivals): (Vec<usize>, Vec<Arrival>) =
-            self.read_matching(layout, select, matching, Layout::decode).await?.into_iter().unzip();
+        let (owners, arrivals) = self.read_matching(layout, select, matching, Layout::decode_into).await?;
         Ok(owners.into_iter().zip(self.tracker.arrive(entity, arrivals, &mut self.conflicts)?).collect())
     }
 

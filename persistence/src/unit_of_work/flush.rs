@@ -90,6 +90,7 @@ impl UnitOfWork {
         self.progress
             .written
             .extend(pending.map(|pending| self.tracker.report(pending)).filter(|changes| !changes.is_empty()));
+        self.progress.spent = may_commit.then_some(prepared.set);
         Ok(())
     }
 
@@ -244,10 +245,10 @@ impl UnitOfWork {
             // Inside a transaction, only a locking read sees past MySQL's snapshot.
             let select =
                 Select { lock: self.session.in_transaction().then_some(Lock::SHARED), ..Select::new(map.descriptor) };
-            let Ok(rows) = self.read_matching(layout, &select, matching, Layout::decode).await else {
+            let Ok((positions, rows)) = self.read_matching(layout, &select, matching, Layout::decode_into).await else {
                 return error;
             };
-            let mut rows: HashMap<usize, _> = rows.into_iter().collect();
+            let mut rows: HashMap<usize, _> = positions.into_iter().zip(rows).collect();
             for (position, &slot) in slots.iter().enumerate() {
                 let theirs = rows.remove(&position).map(|arrival| self.tracker.leaves_of(entity, arrival));
                 conflicts.extend(self.tracker.failed_guard(slot, theirs));

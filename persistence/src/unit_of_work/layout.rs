@@ -7,7 +7,7 @@ use crate::model::{
     Content, Datum, Descriptor, Entity, EntityId, Leaf, Mapping, Place, Reader, Row, Strategy, TableId,
 };
 use crate::track::Arrival;
-use crate::value::{ColumnType, Key, SqlType};
+use crate::value::{ColumnType, Key, SqlType, ValueRef, push_with};
 
 /// Which columns a SELECT reads, and where each leaf finds its own.
 #[derive(Clone)]
@@ -170,6 +170,7 @@ impl Layout {
     }
 
     /// The struct of a row, for no unit of work.
+    #[inline]
     pub(super) fn plain<T: Entity>(&self, row: &mut dyn Row) -> Result<T> {
         if self.has_one_class()
             && let Ok(entity) =
@@ -180,6 +181,22 @@ impl Layout {
         // This is also what names the row in an error.
         let mistyped = || Error::invalid_operation("The row is not of the type that the query asked for.");
         self.decode(row)?.object.into_part().ok_or_else(mistyped)
+    }
+
+    /// [`decode`](Self::decode), with a short cut for a plain entity whose key is a number.
+    #[inline]
+    pub(super) fn decode_into(&self, row: &mut dyn Row, arrivals: &mut Vec<Arrival>) -> Result<()> {
+        let map = &self.mapping.entities[self.table];
+        if let (&[(cell, ty)], None, true) = (self.key.as_slice(), self.class, self.has_one_class())
+            && ty.is_integer()
+            && map.hidden == map.leaves.len()
+            && let Ok(ValueRef::Int(key)) = row.get(cell)
+            && let Ok(object) = (map.descriptor.read)(&mut Reader::of_row(row, &self.places, &map.leaves))
+        {
+            push_with(arrivals, || Arrival { key: Key::Int(key), object, hidden: None });
+            return Ok(());
+        }
+        self.decode(row).map(|arrival| arrivals.push(arrival))
     }
 
     pub(super) fn decode(&self, row: &mut dyn Row) -> Result<Arrival> {

@@ -7,7 +7,7 @@
 use async_trait::async_trait;
 
 use super::UnitOfWork;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::track::{Changes, Consequences};
 
 /// Code that runs around every flush and commit that changes something. Add one with
@@ -117,16 +117,10 @@ impl UnitOfWork {
     }
 
     fn conclude(&mut self, heard: Result<()>, irreplaceable: bool) -> Result<()> {
+        let result = heard.and_then(|()| self.session.check_listener());
         self.stop_listening();
         self.session.irreplaceable = irreplaceable;
-        heard?;
-        match self.session.failed {
-            true => Err(Error::new(
-                ErrorKind::InvalidOperation,
-                "A listener went on after one of its statements had failed or was dropped. Return that error instead.",
-            )),
-            false => Ok(()),
-        }
+        result
     }
 
     pub(super) async fn after_commit(&self, written: Vec<Changes>) {

@@ -268,8 +268,11 @@ impl UnitOfWork {
         let mut layout = Layout::new(&mapping, map.table, &map.leaves, &[]);
         layout.cell(map.position.unwrap_or(owner.columns[0]));
         let select = Select::new(mapping.entities[owner.target].descriptor);
-        let mut rows =
-            self.read_matching(layout, &select, (Via::Columns(&owner.columns), &keys), Layout::element).await?;
+        let decode =
+            |layout: &Layout, row: &mut dyn Row, rows: &mut Vec<_>| layout.element(row).map(|row| rows.push(row));
+        let (positions, rows) =
+            self.read_matching(layout, &select, (Via::Columns(&owner.columns), &keys), decode).await?;
+        let mut rows: Vec<_> = positions.into_iter().zip(rows).collect();
         rows.sort_by_key(|&(owner, (position, _))| (owner, position));
 
         // An entity is a member or a key by its handle, so those are loaded with the collection.
@@ -281,8 +284,10 @@ impl UnitOfWork {
             self.tracker.enlist(&Vec::from_iter(targets));
             for (_, (_, row)) in &mut rows {
                 if let Datum::Reference(reference) = &mut row[index] {
-                    let target = self.tracker.resolve(mapping.schema.foreign_keys[foreign_key].target, reference)?;
+                    let entity = mapping.schema.foreign_keys[foreign_key].target;
+                    let target = self.tracker.resolve(entity, reference)?;
                     reference.handle = target
+                        .filter(|_| !self.tracker.is_hidden(entity, reference))
                         .filter(|&slot| {
                             !self.tracker.envelope(slot).stub && self.tracker.is_a(slot, mapping.targets[foreign_key])
                         })

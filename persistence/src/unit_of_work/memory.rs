@@ -20,6 +20,8 @@ impl UnitOfWork {
     }
 
     /// The tracked entities of one type that are not removed. Added ones are in the order of their addition.
+    ///
+    /// Default filters do not apply, so it may have hidden entities that a flush has read for its cascades.
     pub fn tracked<T: Entity>(&self) -> Vec<Handle<T>> {
         let entity = self.tracker.mapping.entity_of(T::descriptor());
         entity

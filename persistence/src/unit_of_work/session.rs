@@ -148,13 +148,34 @@ impl Session {
         self.check(collected)
     }
 
+    pub(super) async fn gather<S, F>(&mut self, statement: Statement, store: S, take: F) -> Result<S>
+    where
+        S: Default + Send + 'static,
+        F: FnMut(&mut dyn Row, &mut S) -> Result<()> + Send + 'static,
+    {
+        self.before_statement().await?;
+        let gathered = self.connection().await?.gather(statement, store, take).await;
+        Ok(self.check(gathered)?.1)
+    }
+
     pub(super) async fn send(&mut self, statement: Statement, sink: Box<dyn Sink>) -> Result<Sent> {
         self.before_statement().await?;
         let sent = self.connection().await?.send(statement, Some(sink)).await;
         self.check(sent)
     }
 
+    /// After a failure the transaction may be over, so a listener's next statement would commit by itself.
+    pub(super) fn check_listener(&self) -> Result<()> {
+        match self.listening && self.failed {
+            true => Err(Error::invalid_operation(
+                "A listener went on after one of its statements had failed or was dropped. Return that error instead.",
+            )),
+            false => Ok(()),
+        }
+    }
+
     async fn before_statement(&mut self) -> Result<()> {
+        self.check_listener()?;
         match self.snapshot {
             _ if self.isolation.is_some() => self.begin().await?,
             Snapshot::Wanted if !self.in_transaction() => {

@@ -3,9 +3,10 @@
 //! A task of its own holds the connection and hands rows over in small batches. It waits while the consumer does, and
 //! gives the statement up when the stream is dropped.
 
+use std::pin::pin;
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, Either, select};
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::sync::mpsc;
 use tracing::Instrument;
@@ -62,7 +63,11 @@ fn relay<R: Send + 'static>(
         let relay = sink.and_then(|sink| (sink as Box<dyn std::any::Any>).downcast::<Relay<R>>().ok());
         Ok(relay.map(|relay| relay.batch).unwrap_or_default())
     };
-    let task = async move { _ = outcome.send(run.await.unwrap_or_else(|error: Error| vec![Err(error)])).await };
+    let task = async move {
+        if let Either::Left((rest, _)) = select(pin!(run), pin!(outcome.closed())).await {
+            let _ = outcome.send(rest.unwrap_or_else(|error: Error| vec![Err(error)])).await;
+        }
+    };
     let batches = stream::once(async move {
         let task = tokio::spawn(task.in_current_span());
         // A task that panicked must not look like the end of the rows.

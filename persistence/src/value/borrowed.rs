@@ -16,6 +16,7 @@ const JULIAN_EPOCH: f64 = 2_440_587.5;
 /// A borrowed [`Value`]. Its variant is the column's, which need not be the field's.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
+#[repr(u64)] // As for `Value`.
 pub enum ValueRef<'a> {
     /// SQL's NULL.
     Null,

@@ -11,6 +11,7 @@ use crate::error::Result;
 
 /// The values of a primary or unique key. The common ones need no allocation.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[repr(u64)] // As for `Value`.
 pub(crate) enum Key {
     Int(i64),
     Uuid([u8; 16]),
@@ -56,7 +57,7 @@ impl Key {
 }
 
 impl Hash for Key {
-    #[inline]
+    #[inline(always)]
     fn hash<H: Hasher>(&self, state: &mut H) {
         match self {
             Self::Int(number) => state.write_i64(*number),

@@ -39,6 +39,21 @@ async fn a_restart_loses_no_edit() {
     check_restart(&url(2), "maria2").await;
 }
 
+/// A node that is cut off from the others still accepts connections, and answers a query that names no table.
+#[tokio::test]
+#[ignore = "`.ci/clusters galera` runs it"]
+async fn a_node_without_a_quorum_is_passed_over() {
+    use sqlx::{Connection, Executor};
+
+    let db = through_each_node().await.remove(0);
+    let mut first = sqlx::MySqlConnection::connect(&url(1)).await.unwrap();
+    first.execute("SET GLOBAL wsrep_provider_options = 'gmcast.isolate=1'").await.unwrap();
+    eventually(async || first.execute("SELECT 1 FROM account").await.err()).await;
+    eventually(async || open(&db, "isolated").await.ok()).await;
+    first.execute("SET GLOBAL wsrep_provider_options = 'gmcast.isolate=0'").await.unwrap();
+    eventually(async || first.execute("SELECT 1 FROM account").await.ok()).await;
+}
+
 /// Adds a batch, and returns each entity's key and name.
 async fn open_many(db: &Database, batch: &str, count: i64) -> Result<Vec<(i64, String)>> {
     let mut uow = db.unit_of_work();

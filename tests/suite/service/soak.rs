@@ -40,10 +40,12 @@ async fn ask(client: &Client, line: &str, body: Value, random: &mut fastrand::Rn
 
 async fn work(client: Client, number: u64, end: Instant) -> Told {
     let (mut told, mut random, author) = (Told::default(), fastrand::Rng::with_seed(number), number % AUTHORS + 1);
-    while Instant::now() < end || !told.books.contains(&Answer::Saved) {
+    while Instant::now() < end || !told.books.contains(&Answer::Saved) || told.steps.is_empty() {
         let book = json!({"title": format!("{number} {}", told.books.len())});
         told.books.push(ask(&client, &format!("POST /authors/{author}/books"), book, &mut random).await);
-        if let (200, read) = client.get(&format!("/authors/{author}?graph=biography")).await {
+        let (status, read) = client.get(&format!("/authors/{author}?graph=biography")).await;
+        assert!(matches!(status, 200 | 503), "{status} {read}");
+        if status == 200 {
             let next = read["biography"].as_str().unwrap().parse::<u64>().unwrap() + 1;
             let step = json!({"version": read["version"], "biography": next.to_string()});
             told.steps.push(ask(&client, &format!("PATCH /authors/{author}"), step, &mut random).await);
@@ -59,7 +61,8 @@ async fn soak(t: &TestDb, time: Duration) -> Vec<Told> {
     for author in 0..AUTHORS {
         assert_eq!(client.send("POST /authors", json!({"name": author.to_string(), "biography": "0"})).await.0, 201);
     }
-    let cutter = tokio::spawn(async move {
+    let mut cuts = 0;
+    let cutter = async {
         let mut random = fastrand::Rng::with_seed(1);
         while let Some(proxy) = &proxy {
             let cut = if random.bool() { Cut::Request } else { Cut::Answer };
@@ -69,12 +72,18 @@ async fn soak(t: &TestDb, time: Duration) -> Vec<Told> {
                 proxy.cut_after(random.usize(..20), cut)
             }
             tokio::time::sleep(Duration::from_millis(150)).await;
+            cuts += u32::from(!proxy.is_armed());
         }
-    });
+        std::future::pending().await
+    };
     let end = Instant::now() + time;
     let clients = (0..CLIENTS).map(|number| tokio::spawn(work(client.clone(), number, end)));
-    let told = futures_util::future::try_join_all(clients).await.unwrap();
-    cutter.abort();
+    let told = tokio::select! {
+        told = futures_util::future::try_join_all(clients) => told.unwrap(),
+        never = cutter => never,
+    };
+    println!("{:?}: {cuts} cuts", t.engine);
+    assert!(proxy.is_none() || u64::from(cuts) >= time.as_secs());
     told
 }
 
@@ -91,15 +100,22 @@ async fn check(t: &TestDb, told: &[Told]) {
         }
     }
     let steps = |wanted: Answer| told.iter().flat_map(|told| &told.steps).filter(|&&answer| answer == wanted).count();
-    let counted: usize =
-        t.rows("SELECT biography FROM author").await.iter().map(|count| count.parse::<usize>().unwrap()).sum();
+    let counters = t.rows("SELECT biography FROM author ORDER BY id").await;
+    let counters: Vec<usize> = counters.iter().map(|count| count.parse().unwrap()).collect();
+    for (author, counter) in counters.iter().enumerate() {
+        let own = told.iter().skip(author).step_by(counters.len()).flat_map(|told| &told.steps);
+        let [saved, unknown] =
+            [Answer::Saved, Answer::Unknown].map(|wanted| own.clone().filter(|&&answer| answer == wanted).count());
+        assert!((saved..=saved + unknown).contains(counter), "author {author}: {counter}, {saved}, {unknown}");
+    }
+    let counted: usize = counters.iter().sum();
     let (saved, refused, unknown) = (steps(Answer::Saved), steps(Answer::Refused), steps(Answer::Unknown));
     println!(
         "{:?}: {} books; {counted} steps stored, {saved} acknowledged, {refused} refused, {unknown} unknown",
         t.engine,
         stored.len()
     );
-    assert!((saved..=saved + unknown).contains(&counted));
+    assert!(saved > 0);
 }
 
 async fn no_acknowledged_write_is_lost_or_doubled(t: TestDb) {
@@ -118,25 +134,33 @@ fn resident_kilobytes() -> f64 {
         .unwrap()
 }
 
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "it needs a minute and a process of its own; `.ci/clusters soak` runs it"]
-async fn memory_stays_flat_for_a_minute() {
-    let (minute, all_done) = (Duration::from_secs(60), tokio::sync::Barrier::new(4));
-    let run = |engine| {
-        TestDb::with(engine, async |t| {
-            let told = soak(&t, minute).await;
-            all_done.wait().await;
-            check(&t, &told).await;
-        })
-    };
+/// The medians of the second and of the last quarter are compared, since the pools and the allocator fill up in the first.
+async fn memory_stays_flat(t: TestDb) {
+    let seconds = std::env::var("ENVELOPE_SOAK_SECONDS").map_or(60, |seconds| seconds.parse().unwrap());
     let watch = async {
-        tokio::time::sleep(minute / 3).await;
-        let early = resident_kilobytes();
-        tokio::time::sleep(minute * 2 / 3).await;
-        let late = resident_kilobytes();
-        all_done.wait().await;
-        println!("{early} kB after 20 seconds, and {late} kB after 60");
-        assert!(late < 1.25 * early);
+        let mut samples = Vec::new();
+        for _ in 0..seconds {
+            samples.push(resident_kilobytes());
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+        samples
     };
-    tokio::join!(run(Engine::Sqlite), run(Engine::Postgres), run(Engine::MySql), watch);
+    let (told, mut samples) = tokio::join!(soak(&t, Duration::from_secs(seconds)), watch);
+    check(&t, &told).await;
+    let median = |quarter: &mut [f64]| *quarter.select_nth_unstable_by(quarter.len() / 2, f64::total_cmp).1;
+    let quarters: Vec<f64> = samples.chunks_exact_mut(seconds as usize / 4).map(median).collect();
+    println!("{:?}: {quarters:?} kB in each quarter of {seconds} seconds", t.engine);
+    assert!(quarters[3] < 1.05 * quarters[1]);
 }
+
+macro_rules! alone {
+    ($($name:ident $engine:ident),*) => {$(
+        #[tokio::test(flavor = "multi_thread")]
+        #[ignore = "it needs a minute and a process of its own; `.ci/clusters soak` runs it"]
+        async fn $name() {
+            TestDb::with(Engine::$engine, memory_stays_flat).await;
+        }
+    )*};
+}
+
+alone!(memory_stays_flat_on_sqlite Sqlite, memory_stays_flat_on_postgres Postgres, memory_stays_flat_on_mysql MySql);

@@ -53,6 +53,10 @@ impl Proxy {
         *self.trap.lock().unwrap() = Some(("", count, cut));
     }
 
+    pub fn is_armed(&self) -> bool {
+        self.trap.lock().unwrap().is_some()
+    }
+
     /// Returns whether the cut was still to come.
     pub fn disarm(&self) -> bool {
         self.trap.lock().unwrap().take().is_some()

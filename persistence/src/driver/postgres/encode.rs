@@ -9,7 +9,7 @@ use sqlx::{Encode, Postgres, Type};
 use super::EPOCH;
 use crate::sql::Parameter;
 use crate::value::calendar::SECONDS_PER_DAY;
-use crate::value::{SqlType, Value};
+use crate::value::{SqlType, Value, ValueRef};
 
 /// The type that a value travels as, and that of an array of them. These match the casts in the statement's text.
 fn oids(ty: SqlType) -> (u32, u32) {
@@ -27,23 +27,24 @@ fn oids(ty: SqlType) -> (u32, u32) {
     }
 }
 
-fn write(value: &Value, ty: SqlType, out: &mut Vec<u8>) -> Result<(), BoxDynError> {
+#[inline]
+fn write(value: ValueRef<'_>, ty: SqlType, out: &mut Vec<u8>) -> Result<(), BoxDynError> {
     let out_of_range = || format!("{value} is beyond the range of PostgreSQL");
     match value {
-        Value::Null => {}
-        Value::Bool(value) => out.push(u8::from(*value)),
-        Value::Int(value) if ty == SqlType::UnsignedBigInt => out.extend(value.to_string().as_bytes()),
-        Value::Int(value) => out.extend(value.to_be_bytes()),
-        Value::Float(value) => out.extend(value.to_be_bytes()),
-        Value::Decimal(text) | Value::Text(text) | Value::Json(text) => out.extend(text.as_bytes()),
-        Value::Bytes(bytes) => out.extend(bytes),
-        Value::Uuid(bytes) => out.extend(bytes),
-        Value::Date(days) => {
+        ValueRef::Null => {}
+        ValueRef::Bool(value) => out.push(u8::from(value)),
+        ValueRef::Int(value) if ty == SqlType::UnsignedBigInt => out.extend(value.to_string().as_bytes()),
+        ValueRef::Int(value) => out.extend(value.to_be_bytes()),
+        ValueRef::Float(value) => out.extend(value.to_be_bytes()),
+        ValueRef::Decimal(text) | ValueRef::Text(text) | ValueRef::Json(text) => out.extend(text.as_bytes()),
+        ValueRef::Bytes(bytes) => out.extend(bytes),
+        ValueRef::Uuid(bytes) => out.extend(bytes),
+        ValueRef::Date(days) => {
             out.extend(days.checked_sub((EPOCH / SECONDS_PER_DAY) as i32).ok_or_else(out_of_range)?.to_be_bytes())
         }
-        Value::Time(nanos) => out.extend((nanos / 1000).to_be_bytes()),
-        Value::DateTime(seconds, nanos) | Value::Timestamp(seconds, nanos) => {
-            let micros = (i128::from(*seconds) - i128::from(EPOCH)) * 1_000_000 + i128::from(nanos / 1000);
+        ValueRef::Time(nanos) => out.extend((nanos / 1000).to_be_bytes()),
+        ValueRef::DateTime(seconds, nanos) | ValueRef::Timestamp(seconds, nanos) => {
+            let micros = (i128::from(seconds) - i128::from(EPOCH)) * 1_000_000 + i128::from(nanos / 1000);
             out.extend(i64::try_from(micros).map_err(|_| out_of_range())?.to_be_bytes());
         }
     }
@@ -67,13 +68,14 @@ impl Encode<'_, Postgres> for Parameter {
     fn encode_by_ref(&self, out: &mut PgArgumentBuffer) -> Result<IsNull, BoxDynError> {
         match self {
             Self::Value(Value::Null, _) => return Ok(IsNull::Yes),
-            Self::Value(value, ty) => write(value, *ty, out)?,
+            Self::Value(value, ty) => write(value.as_ref(), *ty, out)?,
             Self::Array(values, ty) => {
                 // One dimension, a flag that the server ignores, the element type, the length and the first index.
                 [1, 0, oids(*ty).0, u32::try_from(values.len())?, 1]
                     .iter()
                     .for_each(|field| out.extend(field.to_be_bytes()));
-                for value in values {
+                out.reserve(12 * values.len());
+                for value in values.iter() {
                     out.extend((-1_i32).to_be_bytes());
                     let start = out.len();
                     write(value, *ty, out)?;

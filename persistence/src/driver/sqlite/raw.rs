@@ -124,7 +124,7 @@ fn last_error(database: NonNull<ffi::sqlite3>) -> Error {
 
 impl<'h> Prepared<'h> {
     /// Begins a run with these parameters.
-    pub(super) fn start(&mut self, values: impl Iterator<Item = &'h Value>) -> Result<()> {
+    pub(super) fn start(&mut self, values: impl Iterator<Item = ValueRef<'h>>) -> Result<()> {
         let (statement, mut place) = (self.statement.as_ptr(), 0);
         // SAFETY: the statement and its connection are alive.
         let places = unsafe {
@@ -134,17 +134,11 @@ impl<'h> Prepared<'h> {
         };
         for value in values {
             place += 1;
-            // SAFETY: the statement is alive and reset. Each pointer is non-null and has the length given. The value's own
+            // SAFETY: the statement is alive and reset. Each pointer is non-null and has the length given. Borrowed
             // bytes outlive `self`, and `SQLITE_TRANSIENT` makes SQLite copy any others before it returns.
             let code = unsafe {
-                let blob = |bytes: &'h [u8]| {
-                    ffi::sqlite3_bind_blob64(
-                        statement,
-                        place,
-                        bytes.as_ptr().cast(),
-                        bytes.len() as u64,
-                        ffi::SQLITE_STATIC(),
-                    )
+                let blob = |bytes: &[u8], keeping: ffi::sqlite3_destructor_type| {
+                    ffi::sqlite3_bind_blob64(statement, place, bytes.as_ptr().cast(), bytes.len() as u64, keeping)
                 };
                 let text = |text: &str, keeping: ffi::sqlite3_destructor_type| {
                     ffi::sqlite3_bind_text64(
@@ -157,14 +151,14 @@ impl<'h> Prepared<'h> {
                     )
                 };
                 match value {
-                    Value::Null => ffi::sqlite3_bind_null(statement, place),
-                    Value::Bool(value) => ffi::sqlite3_bind_int64(statement, place, i64::from(*value)),
-                    Value::Int(value) => ffi::sqlite3_bind_int64(statement, place, *value),
-                    Value::Float(value) => ffi::sqlite3_bind_double(statement, place, *value),
-                    Value::Bytes(bytes) => blob(bytes),
-                    Value::Uuid(bytes) => blob(bytes),
-                    Value::Text(own) => text(own, ffi::SQLITE_STATIC()),
-                    other => text(&other.as_ref().to_text().unwrap_or_default(), ffi::SQLITE_TRANSIENT()),
+                    ValueRef::Null => ffi::sqlite3_bind_null(statement, place),
+                    ValueRef::Bool(value) => ffi::sqlite3_bind_int64(statement, place, i64::from(value)),
+                    ValueRef::Int(value) => ffi::sqlite3_bind_int64(statement, place, value),
+                    ValueRef::Float(value) => ffi::sqlite3_bind_double(statement, place, value),
+                    ValueRef::Bytes(bytes) => blob(bytes, ffi::SQLITE_STATIC()),
+                    ValueRef::Uuid(bytes) => blob(&bytes, ffi::SQLITE_TRANSIENT()),
+                    ValueRef::Text(own) => text(own, ffi::SQLITE_STATIC()),
+                    other => text(&other.to_text().unwrap_or_default(), ffi::SQLITE_TRANSIENT()),
                 }
             };
             check(self.database, code)?;

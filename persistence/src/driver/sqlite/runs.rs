@@ -35,15 +35,15 @@ impl Runs<'_> {
     fn rows(&mut self, text: &str, rows: Range<usize>, size: usize) -> Result<()> {
         let Self { handle, statement, sink, done } = self;
         let (mut prepared, share) =
-            (handle.prepare(text, statement.cached)?, statement.parameters.len() / statement.runs.max(1));
+            (handle.prepare(text, statement.cached)?, statement.packed.len() / statement.runs.max(1));
         let has_keys = statement.pack.as_ref().map_or(statement.operation() == "INSERT", |pack| pack.numbered);
         for row in rows.step_by(size) {
-            let parameters = statement.parameters[row * share..][..size * share].iter();
-            prepared.start(
-                parameters.filter_map(
-                    |parameter| if let Parameter::Value(value, _) = parameter { Some(value) } else { None },
-                ),
-            )?;
+            match statement.parameters.as_slice() {
+                [] => prepared.start((row * share..(row + size) * share).map(|index| statement.packed.get(index)))?,
+                parameters => prepared.start(parameters.iter().filter_map(|parameter| {
+                    if let Parameter::Value(value, _) = parameter { Some(value.as_ref()) } else { None }
+                }))?,
+            }
             while prepared.step()? {
                 let Some(sink) = sink else { continue };
                 sink.row(&mut prepared)?;

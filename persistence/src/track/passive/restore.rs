@@ -117,7 +117,7 @@ impl Restorer<'_> {
             Some(slot) => slot,
             None if entry["unread"] == true => {
                 let key = key.ok_or_else(|| incompatible("a removal has no key"))?;
-                self.tracker.admit(crate::track::Envelope {
+                self.tracker.admit(|| crate::track::Envelope {
                     key: Some(key),
                     stored: true,
                     ..crate::track::Envelope::stub(entity, class)

@@ -83,7 +83,10 @@ impl Written {
     pub(super) fn complete(self, changes: &mut [Change]) {
         for row in changes.iter_mut().filter_map(|change| change.new.as_mut()).filter(|_| !self.keys.is_empty()) {
             for cell in row.iter_mut().filter(|cell| cell.is_pending()) {
-                *cell = self.resolve(cell).map_or(Cell::Unknown, Cell::Value);
+                match if let Cell::Pending { row, .. } = cell { self.keys.get(row) } else { None } {
+                    Some(&Value::Int(key)) => *cell = Cell::Value(Value::Int(key)),
+                    key => *cell = key.cloned().map_or(Cell::Unknown, Cell::Value),
+                }
             }
         }
         for (change, column, value) in self.supplied {

@@ -4,11 +4,13 @@
 //! for a row of which the database supplies nothing.
 
 use super::Prepared;
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Cell, Kind};
 use crate::sql::{self, Write};
 use crate::unit_of_work::UnitOfWork;
 use crate::unit_of_work::commit::outcome_unknown;
+
+const SQLITE_INTERRUPT: &str = "9";
 
 impl UnitOfWork {
     pub(super) fn lone_write<'p>(&self, prepared: &'p Prepared) -> Result<Option<Write<'p>>> {
@@ -19,7 +21,8 @@ impl UnitOfWork {
             && prepared.set.lists.is_empty()
             && prepared.mapping.entities.get(change.table).is_none_or(|map| map.spread.is_none())
             && !change.new.iter().flatten().any(Cell::is_pending);
-        if !is_plain || !dialect.atomic_statements || !self.session.autocommits() || self.session.read_only {
+        let is_atomic = dialect.atomic_statements && !self.session.database.interrupts();
+        if !is_plain || !is_atomic || !self.session.autocommits() || self.session.read_only {
             return Ok(None);
         }
         let mut writes = sql::writes(dialect, prepared.problem(), plan, batch, &|_| None)?;
@@ -32,7 +35,10 @@ impl UnitOfWork {
         self.tracker.flushed(&prepared.set, &prepared.consequences)?;
         self.progress.in_doubt = true;
         let sent = self.session.execute(write.statement(prepared.catalog.dialect.engine, &[])).await;
-        self.progress.in_doubt = sent.as_ref().is_err_and(|error| error.kind() == ErrorKind::Connection);
+        // An adopted pool may have a progress handler, which SQLite calls once more after it has committed.
+        let is_unknown =
+            |error: &Error| error.kind() == ErrorKind::Connection || error.code() == Some(SQLITE_INTERRUPT);
+        self.progress.in_doubt = sent.as_ref().is_err_and(is_unknown);
         let row = || prepared.set.changes[0].describe(&prepared.catalog.schema);
         match sent {
             Ok(done) if done.affected == 0 && write.is_strict() => Ok(false),
