@@ -171,15 +171,18 @@ impl Fixture {
         );
         let revised =
             "SELECT count(*) FROM child WHERE name = concat('revised ', id) AND quantity = id % 100 + 1 + id % 7";
+        let children = format!("SELECT sum(id * (length(name) + quantity) + {number}) FROM child");
+        let (wide, tracks) = (self.engine.pick("", "::int8", ""), "track JOIN album ON album.id = album_id");
+        let tracks = format!("SELECT sum((artist_id * 1000 + album_id){wide} * milliseconds) FROM {tracks}");
         let expectations: Vec<(&str, i64)> = match job {
             Job::Insert(_) => {
                 vec![("SELECT (SELECT sum(id) FROM parent) + (SELECT sum(id) FROM child)", given), (&attached, rows)]
             }
             Job::Update => vec![(revised, rows), (revised, given)],
             Job::Delete => vec![("SELECT (SELECT count(*) FROM parent) + (SELECT count(*) FROM child)", 0)],
-            Job::Load { .. } => vec![("SELECT sum(quantity) FROM child", given)],
+            Job::Load { .. } => vec![(&children, given)],
             Job::Edit(_) => vec![(WEIGHTED, given)],
-            Job::Graph => vec![("SELECT sum(milliseconds) FROM track", given)],
+            Job::Graph => vec![(&tracks, given)],
         };
         for (query, expected) in expectations {
             let found = self.number(query).await?;

@@ -21,9 +21,9 @@ pub enum Job {
     Update,
     /// Deletes all parents and their children in one transaction, after loading what that needs outside the time.
     Delete,
-    /// Loads all children. Gives the sum of their quantities. Only Envelope has a second, tracked way.
+    /// Loads all children. Gives the sum of their [`child_mark`]s. Only Envelope has a second, tracked way.
     Load { tracked: bool },
-    /// Loads the artists with their albums and tracks. Gives the sum of the tracks' lengths, reached from the artists.
+    /// Loads the artists with their albums and tracks. Gives the sum of the [`track_mark`]s, reached from the artists.
     Graph,
     /// Finds the child with this key, adds 1 to its quantity, and commits.
     Edit(i64),
@@ -65,6 +65,16 @@ pub fn children(parent: usize) -> Range<usize> {
 /// A child's name, quantity and price.
 pub fn child(number: usize) -> (String, i32, f64) {
     (format!("child {number}"), (number % 100) as i32, number as f64 / 4.0)
+}
+
+/// A number that depends on a child's key and on each of its values.
+pub fn child_mark(id: i64, name: &str, quantity: i32, price: f64) -> i64 {
+    id * (name.len() as i64 + i64::from(quantity)) + (price * 4.0) as i64
+}
+
+/// A number that depends on the artist and the album through which a track was reached.
+pub fn track_mark(artist: i32, album: i32, milliseconds: i32) -> i64 {
+    i64::from(artist * 1000 + album) * i64::from(milliseconds)
 }
 
 /// The name and the quantity that an update gives a child.

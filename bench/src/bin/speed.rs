@@ -42,6 +42,10 @@ impl Settings {
                 _ => return Err(format!("The flags are:\n{USAGE}").into()),
             }
         }
+        if let Some(path) = &settings.chart {
+            let opened = std::fs::File::options().append(true).create(true).open(path);
+            opened.map_err(|error| format!("{path}: {error}"))?;
+        }
         let engines = Engine::configured().into_iter().map(|(engine, _)| engine.name());
         let has_samples = std::env::var_os("ENVELOPE_SAMPLES").is_some();
         let workloads = Workload::ALL.into_iter().filter(|&workload| has_samples || workload != Workload::Graph);

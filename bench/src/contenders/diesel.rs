@@ -206,13 +206,19 @@ macro_rules! contenders {
                             Ok(diesel::delete(parent::table.filter(parent::id.eq_any(&parents))).execute(connection)? as i64)
                         })
                     }
-                    Job::Load { .. } => Ok(child::table.load::<Child>(connection)?.iter().map(|child| i64::from(child.3)).sum()),
+                    Job::Load { .. } => Ok(child::table.load::<Child>(connection)?.iter().map(super::rows::mark).sum()),
                     Job::Graph => {
                         let artists: Vec<Artist> = artist::table.load(connection)?;
                         let albums: Vec<Album> = Album::belonging_to(&artists).load(connection)?;
                         let tracks = Track::belonging_to(&albums).load::<Track>(connection)?.grouped_by(&albums);
                         let albums = albums.into_iter().zip(tracks).collect::<Vec<(Album, Vec<Track>)>>().grouped_by(&artists);
-                        Ok(albums.iter().flatten().flat_map(|(_, tracks)| tracks).map(|track| i64::from(track.milliseconds)).sum())
+                        let mut total = 0;
+                        for (artist, albums) in artists.iter().zip(&albums) {
+                            for (album, tracks) in albums {
+                                total += tracks.iter().map(|track| job::track_mark(artist.id, album.id, track.milliseconds)).sum::<i64>();
+                            }
+                        }
+                        Ok(total)
                     }
                     Job::Edit(id) => connection.write(|connection| {
                         let child: Child = child::table.find(id).first(connection)?;

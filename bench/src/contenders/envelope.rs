@@ -66,6 +66,12 @@ pub struct Track {
     pub unit_price: f64,
 }
 
+impl Child {
+    fn mark(&self) -> i64 {
+        job::child_mark(self.id, &self.name, self.quantity, self.price)
+    }
+}
+
 pub fn model() -> Model {
     model![Parent, Child, Artist, Album, Track]
 }
@@ -113,17 +119,18 @@ impl Envelope {
 
     async fn load_tracked(&self) -> Result<i64> {
         let mut uow = self.0.unit_of_work();
-        Ok(uow.query::<Child>().all().await?.into_iter().map(|child| i64::from(uow[child].quantity)).sum())
+        Ok(uow.query::<Child>().all().await?.into_iter().map(|child| uow[child].mark()).sum())
     }
 
     async fn graph(&self) -> Result<i64> {
         let (mut uow, mut total) = (self.0.unit_of_work(), 0);
         for artist in uow.query::<Artist>().load_graph(graph!(Artist { albums { tracks } })).all().await? {
             for album in uow.related(artist, Artist::ALBUMS)? {
+                let (artist_id, album_id) = (uow[artist].id, uow[album].id);
                 total += uow
                     .related(album, Album::TRACKS)?
                     .into_iter()
-                    .map(|track| i64::from(uow[track].milliseconds))
+                    .map(|track| job::track_mark(artist_id, album_id, uow[track].milliseconds))
                     .sum::<i64>();
             }
         }
@@ -149,9 +156,9 @@ impl Contender for Envelope {
             Job::Update => Box::pin(self.update()),
             Job::Delete => Box::pin(self.delete(watch)),
             Job::Load { tracked: true } => Box::pin(self.load_tracked()),
-            Job::Load { tracked: false } => Box::pin(async {
-                Ok(self.0.query::<Child>().all().await?.iter().map(|child| i64::from(child.quantity)).sum())
-            }),
+            Job::Load { tracked: false } => {
+                Box::pin(async { Ok(self.0.query::<Child>().all().await?.iter().map(Child::mark).sum()) })
+            }
             Job::Graph => Box::pin(self.graph()),
             Job::Edit(id) => Box::pin(self.edit(id)),
         }

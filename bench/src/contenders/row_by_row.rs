@@ -67,7 +67,7 @@ impl RowByRow {
             for artist in sqlx::query_as::<_, Artist>(ARTISTS).fetch_all(&mut *connection).await? {
                 for album in sqlx::query_as::<_, Album>(self.0.sql(&albums)).bind(artist.0).fetch_all(&mut *connection).await? {
                     let tracks: Vec<Track> = sqlx::query_as(self.0.sql(&tracks)).bind(album.0).fetch_all(&mut *connection).await?;
-                    total += tracks.iter().map(|track| i64::from(track.4)).sum::<i64>();
+                    total += tracks.iter().map(|track| job::track_mark(artist.0, album.0, track.4)).sum::<i64>();
                 }
             }
         });

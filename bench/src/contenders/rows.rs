@@ -5,7 +5,7 @@ use sqlx::{AssertSqlSafe, MySqlPool, PgPool, SqlitePool};
 
 use crate::Result;
 use crate::fixture::Engine;
-use crate::job::CONNECTIONS;
+use crate::job::{self, CONNECTIONS};
 
 pub type Child = (i64, i64, String, i32, f64);
 pub type Artist = (i32, String);
@@ -16,6 +16,10 @@ pub const CHILDREN: &str = "SELECT id, parent_id, name, quantity, price FROM chi
 pub const ARTISTS: &str = "SELECT id, name FROM artist";
 pub const ALBUMS: &str = "SELECT id, title, artist_id FROM album";
 pub const TRACKS: &str = "SELECT id, name, album_id, composer, milliseconds, bytes, unit_price FROM track";
+
+pub fn mark((id, _, name, quantity, price): &Child) -> i64 {
+    job::child_mark(*id, name, *quantity, *price)
+}
 
 pub enum Pool {
     Sqlite(SqlitePool),
@@ -74,7 +78,7 @@ impl Pool {
     }
 
     pub async fn load(&self) -> Result<i64> {
-        Ok(self.children().await?.iter().map(|child| i64::from(child.3)).sum())
+        Ok(self.children().await?.iter().map(mark).sum())
     }
 
     pub async fn keys(&self, table: &str) -> Result<Vec<i64>> {

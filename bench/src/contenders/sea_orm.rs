@@ -94,14 +94,20 @@ impl SeaOrm {
                     .all(&self.0)
                     .await?
                     .iter()
-                    .map(|child| i64::from(child.quantity))
+                    .map(|child| job::child_mark(child.id, &child.name, child.quantity, child.price))
                     .sum());
             }
             Job::Graph => {
                 let artists = artist::Entity::load().with((album::Entity, track::Entity)).all(&self.0).await?;
-                let tracks =
-                    artists.iter().flat_map(|artist| artist.albums.iter()).flat_map(|album| album.tracks.iter());
-                return Ok(tracks.map(|track| i64::from(track.milliseconds)).sum());
+                let mut total = 0;
+                for artist in &artists {
+                    for album in artist.albums.iter() {
+                        let tracks = album.tracks.iter();
+                        total +=
+                            tracks.map(|track| job::track_mark(artist.id, album.id, track.milliseconds)).sum::<i64>();
+                    }
+                }
+                return Ok(total);
             }
             Job::Delete => parent::Entity::find().all(&self.0).await?,
             _ => Vec::new(),

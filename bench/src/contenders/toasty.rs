@@ -94,12 +94,24 @@ impl Toasty {
         let mut db = self.0.clone();
         let parents: Vec<i64> = match job {
             Job::Load { .. } => {
-                return Ok(Child::all().exec(&mut db).await?.iter().map(|child| i64::from(child.quantity)).sum());
+                return Ok(Child::all()
+                    .exec(&mut db)
+                    .await?
+                    .iter()
+                    .map(|child| job::child_mark(child.id, &child.name, child.quantity, child.price))
+                    .sum());
             }
             Job::Graph => {
                 let artists = Artist::all().include(Artist::fields().albums().tracks()).exec(&mut db).await?;
-                let tracks = artists.iter().flat_map(|artist| artist.albums.get()).flat_map(|album| album.tracks.get());
-                return Ok(tracks.map(|track| i64::from(track.milliseconds)).sum());
+                let mut total = 0;
+                for artist in &artists {
+                    for album in artist.albums.get() {
+                        let tracks = album.tracks.get().iter();
+                        total +=
+                            tracks.map(|track| job::track_mark(artist.id, album.id, track.milliseconds)).sum::<i64>();
+                    }
+                }
+                return Ok(total);
             }
             Job::Delete => Parent::all().exec(&mut db).await?.iter().map(|parent| parent.id).collect(),
             _ => Vec::new(),

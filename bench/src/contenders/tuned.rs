@@ -132,8 +132,14 @@ impl Tuned {
         let (mut by_artist, mut by_album): (HashMap<i32, Vec<Album>>, HashMap<i32, Vec<Track>>) = Default::default();
         albums.into_iter().for_each(|album| by_artist.entry(album.2).or_default().push(album));
         tracks.into_iter().for_each(|track| by_album.entry(track.2).or_default().push(track));
-        let albums = artists.iter().filter_map(|artist| by_artist.get(&artist.0)).flatten();
-        Ok(albums.filter_map(|album| by_album.get(&album.0)).flatten().map(|track| i64::from(track.4)).sum())
+        let mut total = 0;
+        for artist in &artists {
+            for album in by_artist.get(&artist.0).into_iter().flatten() {
+                let tracks = by_album.get(&album.0).into_iter().flatten();
+                total += tracks.map(|track| job::track_mark(artist.0, album.0, track.4)).sum::<i64>();
+            }
+        }
+        Ok(total)
     }
 }
 

@@ -5,6 +5,7 @@
 
 use std::cmp::Ordering;
 use std::hash::{BuildHasher, Hash, Hasher};
+use std::num::NonZeroU64;
 
 use foldhash::HashMap;
 use foldhash::quality::FixedState;
@@ -48,6 +49,8 @@ pub(crate) struct DependencyGraph {
     pub(crate) steps: Vec<Step>,
     pub(super) hubs: Vec<Hub>,
     pub(crate) edges: Vec<Edge>,
+    /// For each step, a number that sorts as its row's primary key does, if there is one.
+    pub(super) places: Vec<Option<NonZeroU64>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -81,6 +84,7 @@ struct Builder<'a> {
     activity: Vec<[bool; 3]>,
     hubs: Hubs,
     edges: Vec<Edge>,
+    places: Vec<Option<NonZeroU64>>,
 }
 
 impl DependencyGraph {
@@ -90,8 +94,9 @@ impl DependencyGraph {
         let mut activity = vec![[false; 3]; tables.len()];
         problem.changes.iter().for_each(|change| activity[change.table][change.kind() as usize] = true);
         let mentions = tables.iter().map(|table| vec![Vec::new(); table.keys.len()]).collect();
-        let edges = Vec::with_capacity(steps.len());
-        let mut builder = Builder { problem, splits, steps: &steps, mentions, activity, hubs: Hubs::default(), edges };
+        let (edges, places) = (Vec::with_capacity(steps.len()), Vec::with_capacity(steps.len()));
+        let mut builder =
+            Builder { problem, splits, steps: &steps, mentions, activity, hubs: Hubs::default(), edges, places };
 
         (0..steps.len() as u32).for_each(|step| builder.mention(step));
         for (table, keys) in std::mem::take(&mut builder.mentions).into_iter().enumerate() {
@@ -99,9 +104,9 @@ impl DependencyGraph {
                 builder.connect(table, key, mentions);
             }
         }
-        let Builder { hubs, mut edges, .. } = builder;
+        let Builder { hubs, mut edges, places, .. } = builder;
         let hubs = hubs.connect(problem, steps.len(), &mut edges);
-        Self { steps, hubs, edges }
+        Self { steps, hubs, edges, places }
     }
 
     pub(crate) fn vertices(&self) -> usize {
@@ -146,22 +151,30 @@ impl Edge {
     }
 }
 
+#[inline]
+fn plain_print(cell: &Cell) -> Option<u64> {
+    match *cell {
+        Cell::Value(Value::Int(number)) if number.cast_unsigned() < PENDING => Some(number.cast_unsigned()),
+        Cell::Pending { row, .. } => Some(PENDING | u64::from(row)),
+        _ => None,
+    }
+}
+
+/// `None` if the columns hold no one value.
+fn print(row: &[Cell], columns: &[usize]) -> Option<u64> {
+    if let Some(print) = plain_print(&row[*columns.first()?]).filter(|_| columns.len() == 1) {
+        return Some(print);
+    }
+    let mut hasher = FixedState::default().build_hasher();
+    columns.iter().for_each(|&column| row[column].hash(&mut hasher));
+    columns.iter().all(|&column| row[column].is_definite()).then(|| HASHED | hasher.finish())
+}
+
 impl Mention {
+    #[inline(always)]
     fn new(row: &[Cell], columns: &[usize], part: Part, step: u32, via: usize) -> Option<Self> {
-        if !columns.iter().all(|&column| row[column].is_definite()) {
-            return None;
-        }
-        let print = match (&row[*columns.first()?], columns.len()) {
-            (Cell::Value(Value::Int(number)), 1) if number.cast_unsigned() < PENDING => number.cast_unsigned(),
-            (Cell::Pending { row, .. }, 1) => PENDING | u64::from(*row),
-            _ => {
-                let mut hasher = FixedState::default().build_hasher();
-                columns.iter().for_each(|&column| row[column].hash(&mut hasher));
-                HASHED | hasher.finish()
-            }
-        };
         let [low, middle, high, _] = (via as u32).to_le_bytes();
-        Some(Self { print, step, via: [low, middle, high], part })
+        Some(Self { print: print(row, columns)?, step, via: [low, middle, high], part })
     }
 
     fn via(&self) -> u32 {
@@ -194,6 +207,8 @@ impl<'a> Builder<'a> {
         let (schema, step) = (self.problem.schema, self.steps[at as usize]);
         let change = &self.problem.changes[step.change as usize];
         let (table, (before, after)) = (&schema.tables[change.table], self.rows(at));
+        let print = if let &[column] = table.primary_key() { plain_print(&change.row()[column]) } else { None };
+        self.places.push(print.and_then(|print| NonZeroU64::new(print + 1)));
         if !step.first {
             self.edges.push(Edge::new(at - 1, at, Reason::Sequence, 4));
         }
@@ -205,13 +220,13 @@ impl<'a> Builder<'a> {
             let (withdraws, provides) = (wanted(Kind::Insert), wanted(Kind::Delete));
             let mentions = &mut self.mentions[change.table][key];
             if let Some(row) = before {
-                mentions.extend(Mention::new(row, columns, Part::Withdraws, at, 0).filter(|_| withdraws));
+                mentions.extend(withdraws.then(|| Mention::new(row, columns, Part::Withdraws, at, 0)).flatten());
                 if is_unknown(row, columns) {
                     self.hubs.produce(Hub::Unique(change.table, key), at);
                 }
             }
             if let Some(row) = after {
-                mentions.extend(Mention::new(row, columns, Part::Provides, at, 0).filter(|_| provides));
+                mentions.extend(provides.then(|| Mention::new(row, columns, Part::Provides, at, 0)).flatten());
                 // A key that is yet to be generated was never anyone else's.
                 if !columns.iter().any(|&column| row[column].is_null() || row[column].is_pending()) {
                     self.hubs.takes(self.problem, change.table, key, at);

@@ -7,7 +7,6 @@ use std::collections::BTreeSet;
 
 use super::digraph::Digraph;
 use super::{Batch, Cell, DependencyGraph, Edge, Kind, Problem, Remedy, Splits, Stage};
-use crate::value::Value;
 
 /// The class of a vertex that is no statement: a hub, or a member of a knot that another vertex stands for.
 const SILENT: u32 = u32::MAX;
@@ -211,11 +210,7 @@ impl Scheduler<'_> {
     fn sort(&mut self, table: usize, start: usize) {
         let (key, vertices) = (self.problem.schema.tables[table].primary_key(), &mut self.order[start..]);
         let row = |vertex: u32| self.problem.changes[self.graph.steps[vertex as usize].change as usize].row();
-        let number = |vertex: u32| match (key, key.first().map(|&column| &row(vertex)[column])) {
-            ([_], Some(Cell::Value(Value::Int(number)))) => Some((false, *number, vertex)),
-            ([_], Some(Cell::Pending { row, .. })) => Some((true, i64::from(*row), vertex)),
-            _ => None,
-        };
+        let number = |vertex: u32| Some((self.graph.places[vertex as usize]?, vertex));
         let ascends = |left: &Option<_>, right: &Option<_>| left.is_some() && left < right;
         if vertices.iter().map(|&vertex| number(vertex)).is_sorted_by(ascends) {
             return;

@@ -104,12 +104,22 @@ pub(crate) fn writes<'a>(
         let packs = if batch.kind == Kind::Insert { dialect.atomic_statements } else { !batch.ordered };
         let empty = Write { packs, ..Write::new(table, batch.kind, &shapes, run) };
         let mut grid = Grid::with_capacity(empty.width(), run.len());
+        let (generated, mut numbers) = (empty.generated_key(), Vec::new());
         for item in run {
+            numbers.extend(
+                generated.map(|key| if let Cell::Pending { row, .. } = item.after[key] { Some(row) } else { None }),
+            );
             let row = empty.row(dialect.engine, item, &shapes[item.shape], resolve, &mut grid);
             row.map_err(|error| error.context(item.change.describe(problem.schema)))?;
         }
         for (range, rows) in grid.chunks(dialect.batch_bytes, empty.most_rows(dialect.engine)) {
-            writes.push(Write { steps: run[range].iter().map(|item| item.step).collect(), rows, ..empty.clone() });
+            let numbers = numbers.get(range.clone()).unwrap_or_default().to_vec();
+            writes.push(Write {
+                steps: run[range].iter().map(|item| item.step).collect(),
+                numbers,
+                rows,
+                ..empty.clone()
+            });
         }
     }
     Ok(writes)
@@ -145,6 +155,7 @@ pub(crate) fn upserts<'a>(
             is_mixed: false,
             rows: Grid::default(),
             steps: Vec::new(),
+            numbers: Vec::new(),
         };
         let mut grid = Grid::with_capacity(empty.width(), entries.len() / empty.width().max(1));
         entries.into_iter().for_each(|entry| grid.push(entry));
@@ -215,6 +226,7 @@ impl<'a> Write<'a> {
             is_mixed: used.iter().filter(|&&used| used).count() > 1,
             rows: Grid::default(),
             steps: Vec::new(),
+            numbers: Vec::new(),
         }
     }
 
@@ -245,7 +257,10 @@ impl<'a> Write<'a> {
                 Cell::Value(value) if described.storage.is_encoded(value) && is_storable(engine, value) => {
                     out.borrow(value)
                 }
-                cell => out.push(Some(fit(engine, described, value(cell))?)),
+                cell => match cell.is_pending().then(|| resolve(cell)) {
+                    Some(Some(Value::Int(key))) if described.storage.ty.is_integer() => out.number(key),
+                    _ => out.push(Some(fit(engine, described, value(cell))?)),
+                },
             }
         }
         for column in &self.guard {

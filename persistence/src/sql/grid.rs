@@ -35,6 +35,12 @@ impl<'a> Grid<'a> {
         push_with(&mut self.entries, || Some(Cow::Borrowed(value)));
     }
 
+    #[inline]
+    pub(super) fn number(&mut self, number: i64) {
+        self.bound += Value::Int(number).largest_wire_size();
+        push_with(&mut self.entries, || Some(Cow::Owned(Value::Int(number))));
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.length
     }

@@ -39,6 +39,8 @@ pub(crate) struct Write<'a> {
     /// The values for `key`, `set` and `guard` in turn.
     pub(crate) rows: Grid<'a>,
     pub(crate) steps: Vec<Step>,
+    /// The number under which each row waits for its key, if the statement generates them.
+    pub(crate) numbers: Vec<Option<u32>>,
 }
 
 impl Write<'_> {
@@ -98,6 +100,7 @@ impl Write<'_> {
             guard: Vec::new(),
             rows: self.rows.part(kept(), self.key.len() + self.set.len()),
             steps: kept().map(|row| self.steps[row]).collect(),
+            numbers: kept().filter_map(|row| self.numbers.get(row).copied()).collect(),
             ..*self
         }
     }

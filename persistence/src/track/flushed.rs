@@ -8,6 +8,8 @@ use crate::error::Result;
 use crate::model::{Cell, Content, Datum, ForeignKey, Mapping, PRIMARY, RawRef, Role};
 use crate::value::{Value, push_with};
 
+const CACHED_ROWS: usize = 256;
+
 impl Tracker {
     /// Takes note of a flush whose changes have their final cells.
     pub(crate) fn flushed<'s>(&mut self, set: &'s ChangeSet, consequences: &Consequences) -> Result<()> {
@@ -41,13 +43,18 @@ impl Tracker {
         };
         self.reserve(new);
         self.journal.overwritten.reserve(2 * new);
-        for entry in set.entries.iter().filter(|_| new > 0) {
-            if !self.envelope(entry.slot).stored {
-                let columns = mapping.schema.tables[self.envelope(entry.slot).entity()].primary_key();
-                self.set_key(entry.slot, key_in(row(entry), columns));
+        // Elements learn the keys of their targets from the envelopes, so all have to be there first. Otherwise a few
+        // rows at a time stay in the cache.
+        let together = if mapping.elements.is_empty() { CACHED_ROWS } else { usize::MAX };
+        for entries in set.entries.chunks(together) {
+            for entry in entries {
+                if !self.envelope(entry.slot).stored {
+                    let columns = mapping.schema.tables[self.envelope(entry.slot).entity()].primary_key();
+                    self.set_key(entry.slot, key_in(row(entry), columns));
+                }
             }
+            entries.iter().try_for_each(|entry| self.write_back(&mapping, entry, row(entry)))?;
         }
-        set.entries.iter().try_for_each(|entry| self.write_back(&mapping, entry, row(entry)))?;
         for &(child, foreign_key) in &consequences.cleared {
             self.replace_for_now(child, vec![(mapping.relation(foreign_key).leaf, Datum::NULL)])?;
         }

@@ -69,7 +69,10 @@ impl Written {
     fn resolve(&self, cell: &Cell) -> Option<Value> {
         match cell {
             Cell::Value(value) => Some(value.clone()),
-            Cell::Pending { row, .. } => self.keys.get(row).cloned(),
+            Cell::Pending { row, .. } => match self.keys.get(row) {
+                Some(&Value::Int(key)) => Some(Value::Int(key)),
+                other => other.cloned(),
+            },
             Cell::Parked(number) => self.parked.get(*number as usize).cloned(),
             Cell::Unknown | Cell::Default => None,
         }
@@ -191,10 +194,10 @@ impl<'a> Execution<'a> {
             return Err(Error::new(ErrorKind::Database, message));
         }
         self.written.keys.reserve(keys.len());
-        for (row, value) in keys.into_iter().enumerate() {
+        for (number, value) in write.numbers.iter().zip(keys) {
             write.table.columns[key].read(value.as_ref())?;
-            if let Cell::Pending { row, .. } = self.change(write, row).row()[key] {
-                self.written.keys.insert(row, value);
+            if let Some(number) = number {
+                self.written.keys.insert(*number, value);
             }
         }
         Ok(())

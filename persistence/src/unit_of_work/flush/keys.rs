@@ -65,8 +65,18 @@ pub(super) async fn reserve(session: &mut Session, prepared: &Prepared) -> Resul
 
 fn inserts(prepared: &Prepared) -> BTreeMap<TableId, Inserts> {
     let mut tables: BTreeMap<TableId, Inserts> = BTreeMap::new();
-    for batch in prepared.plan.batches.iter().filter(|batch| batch.kind == Kind::Insert) {
-        let Some(key) = prepared.catalog.stored.tables[batch.table].generated_key() else { continue };
+    let (batches, stored) =
+        (prepared.plan.batches.iter().filter(|batch| batch.kind == Kind::Insert), &prepared.catalog.stored);
+    let mut counts: BTreeMap<TableId, usize> = BTreeMap::new();
+    batches.clone().for_each(|batch| *counts.entry(batch.table).or_default() += 1);
+    for batch in batches {
+        let Some(key) = stored.tables[batch.table].generated_key() else { continue };
+        let is_early =
+            stored.tables[batch.table].columns[key].ty == SqlType::Uuid || prepared.plan.drawn.contains(&batch.table);
+        // Within one batch, the given keys go first.
+        if !is_early && counts[&batch.table] == 1 {
+            continue;
+        }
         let inserts = tables.entry(batch.table).or_default();
         let follows_generated = !inserts.pending.is_empty();
         for step in prepared.plan.steps(batch) {
