@@ -42,7 +42,8 @@ pub(crate) fn entity(entity: &Struct) -> TokenStream {
     let references = references(entity);
     let positions: Vec<usize> = (0..entity.fields.len()).collect();
     let idents = entity.fields.iter().map(|field| &field.ident);
-    let (writes, reads) = (entity.fields.iter().map(field::write), entity.fields.iter().map(field::read));
+    let writes: Vec<TokenStream> = entity.fields.iter().map(field::write).collect();
+    let reads = entity.fields.iter().map(field::read);
 
     quote! {
         #constants
@@ -94,6 +95,10 @@ pub(crate) fn entity(entity: &Struct) -> TokenStream {
                     #(#positions => #writes,)*
                     _ => {}
                 }
+            }
+
+            fn write_all(&self, _: usize, out: &mut ::std::vec::Vec<::envelope_orm::__private::Datum>) {
+                #(#writes;)*
             }
 
             fn assign(&mut self, attribute: usize, reader: &mut ::envelope_orm::__private::Reader<'_>) -> ::envelope_orm::Result<()> {

@@ -49,7 +49,7 @@ pub(crate) trait Sink: Any + Send {
         false
     }
 
-    /// Something to wait for before the next row. If it fails, the statement is abandoned.
+    /// Something that a stream has to wait for before the next row. If it fails, the statement is abandoned.
     fn pause(&mut self) -> Option<BoxFuture<'_, Result<()>>> {
         None
     }

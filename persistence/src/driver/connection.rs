@@ -295,11 +295,25 @@ pub(super) async fn drain<R, Q>(
     mut finished: impl FnMut(Q, &mut Done),
     mut deliver: impl FnMut(&R, &mut dyn Sink) -> Result<()>,
 ) -> Result<Done> {
-    use futures_util::TryStreamExt;
+    use std::task::Poll;
 
-    let (mut done, mut refusal) = (Done::default(), Ok(()));
-    while let Some(result) = results.try_next().await.map_err(super::errors::of_sqlx)? {
-        match (result, sink.as_deref_mut()) {
+    let (mut done, mut refusal, is_stream) =
+        (Done::default(), Ok(()), sink.as_ref().is_some_and(|sink| sink.is_stream()));
+    loop {
+        // A row is large, so it is used where the stream has put it.
+        let next = std::future::poll_fn(|context| {
+            loop {
+                let polled = results.as_mut().poll_next(context);
+                match (&polled, sink.as_deref_mut()) {
+                    (Poll::Ready(Some(Ok(sqlx::Either::Right(row)))), Some(sink)) if !is_stream && refusal.is_ok() => {
+                        refusal = deliver(row, sink)
+                    }
+                    _ => return polled,
+                }
+            }
+        });
+        let Some(result) = next.await else { return refusal.map(|()| done) };
+        match (result.map_err(super::errors::of_sqlx)?, sink.as_deref_mut()) {
             (sqlx::Either::Left(outcome), _) => finished(outcome, &mut done),
             (sqlx::Either::Right(row), Some(sink)) if refusal.is_ok() => {
                 refusal = deliver(&row, sink);
@@ -310,5 +324,4 @@ pub(super) async fn drain<R, Q>(
             _ => {}
         }
     }
-    refusal.map(|()| done)
 }

@@ -53,6 +53,12 @@ pub trait Object: Any + Send + Sync {
 
     /// Appends the leaves of one of the struct's own attributes.
     fn write(&self, attribute: usize, out: &mut Vec<Datum>);
+
+    /// The same for all `count` of them.
+    fn write_all(&self, count: usize, out: &mut Vec<Datum>) {
+        (0..count).for_each(|attribute| self.write(attribute, out));
+    }
+
     /// Replaces one attribute.
     fn assign(&mut self, attribute: usize, reader: &mut Reader<'_>) -> Result<()>;
 

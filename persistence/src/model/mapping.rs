@@ -240,7 +240,7 @@ impl EntityMap {
 
     pub(crate) fn write_all(&self, object: &dyn Object, out: &mut Vec<Datum>) {
         if self.discriminator.is_none() && self.descriptor.heritage.parent.is_none() {
-            (0..self.attributes.len()).for_each(|attribute| object.write(attribute, out));
+            object.write_all(self.attributes.len(), out);
         } else {
             (0..self.attributes.len()).for_each(|attribute| self.write(object, attribute, out));
         }

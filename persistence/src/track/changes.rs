@@ -281,10 +281,10 @@ impl Collector<'_> {
                 Some(base) => target(&base[relation.leaf]),
                 None => target(&tracker.leaf(former, relation.leaf)),
             };
-            self.schema.foreign_keys[id].key != PRIMARY
-                && stored().zip(target(&data[relation.leaf])).is_some_and(|(before, after)| before != after)
+            stored().zip(target(&data[relation.leaf])).is_some_and(|(before, after)| before != after)
         };
-        tracker.map(former).references.iter().copied().filter(moved).collect()
+        let references = tracker.map(former).references.iter().copied();
+        references.filter(|&id| self.schema.foreign_keys[id].key != PRIMARY).filter(moved).collect()
     }
 
     /// The rows of an element collection, by their primary keys.

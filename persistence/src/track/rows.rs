@@ -122,6 +122,7 @@ impl<'a> RowBuilder<'a> {
                     self.cells[column] = match *value {
                         Value::Int(number) => Cell::Value(Value::Int(number)),
                         Value::Float(number) => Cell::Value(Value::Float(number)),
+                        Value::Text(ref text) => Cell::Value(Value::Text(text.clone())),
                         _ => Cell::Value(value.clone()),
                     }
                 }

@@ -67,8 +67,13 @@ impl Row for Cells<'_> {
         let cell = self.row.try_get_raw(index).map_err(Error::invalid_value)?;
         // This is how sqlx hands over the bytes, and it fails only for NULL.
         let Ok(bytes) = <&[u8] as Decode<'_, MySql>>::decode(cell) else { return Ok(ValueRef::Null) };
-        let value = decode(self.decoder.formats[index], bytes, &mut self.decoder.digits);
-        value.ok_or_else(|| Error::invalid_value("the stored value is not a valid date, time or number"))
+        match (self.decoder.formats[index], bytes) {
+            (Format::Signed, &[a, b, c, d]) => Ok(ValueRef::Int(i32::from_le_bytes([a, b, c, d]).into())),
+            (Format::Signed, _) if bytes.len() == 8 => Ok(ValueRef::Int(little_endian(bytes).cast_signed())),
+            (Format::Text, _) => Ok(ValueRef::text(bytes)),
+            (format, _) => decode(format, bytes, &mut self.decoder.digits)
+                .ok_or_else(|| Error::invalid_value("the stored value is not a valid date, time or number")),
+        }
     }
 }
 
@@ -79,7 +84,7 @@ fn little_endian(bytes: &[u8]) -> u64 {
     }
 }
 
-#[inline(always)]
+#[inline(never)]
 fn decode<'a>(format: Format, bytes: &'a [u8], digits: &'a mut String) -> Option<ValueRef<'a>> {
     // Dates and times start with their length, and leave out the fields that are zero from the right.
     let field = |start: usize, length: usize| bytes.get(start..start + length).map_or(0, little_endian).cast_signed();

@@ -37,6 +37,7 @@ impl Runs<'_> {
         let (mut prepared, share) =
             (handle.prepare(text, statement.cached)?, statement.packed.len() / statement.runs.max(1));
         let has_keys = statement.pack.as_ref().map_or(statement.operation() == "INSERT", |pack| pack.numbered);
+        let is_stream = sink.as_ref().is_some_and(|sink| sink.is_stream());
         for row in rows.step_by(size) {
             match statement.parameters.as_slice() {
                 [] => prepared.start((row * share..(row + size) * share).map(|index| statement.packed.get(index)))?,
@@ -47,7 +48,7 @@ impl Runs<'_> {
             while prepared.step()? {
                 let Some(sink) = sink else { continue };
                 sink.row(&mut prepared)?;
-                if let Some(pause) = sink.pause() {
+                if let Some(pause) = is_stream.then(|| sink.pause()).flatten() {
                     tokio::runtime::Handle::current().block_on(pause)?;
                 }
             }
