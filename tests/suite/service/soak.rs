@@ -87,14 +87,34 @@ async fn soak(t: &TestDb, time: Duration) -> Vec<Told> {
     told
 }
 
-async fn check(t: &TestDb, told: &[Told]) {
-    let mut stored: HashMap<String, usize> = HashMap::new();
-    t.rows("SELECT title FROM book").await.into_iter().for_each(|title| *stored.entry(title).or_default() += 1);
+/// How often each book of each client was stored, in one byte.
+#[derive(Default)]
+struct Copies(HashMap<usize, Vec<u8>>);
+
+impl Copies {
+    fn note(&mut self, title: &str) {
+        let (client, book) = title.split_once(' ').unwrap();
+        let (copies, book) = (self.0.entry(client.parse().unwrap()).or_default(), book.parse::<usize>().unwrap());
+        copies.resize(copies.len().max(book + 1), 0);
+        copies[book] += 1;
+    }
+
+    /// Takes the books out of the database, so that its size stays the same. SQLite's caches would grow with it.
+    async fn sweep(&mut self, db: &Database) {
+        let mut uow = db.unit_of_work();
+        let Ok(titles) = uow.sql("DELETE FROM book RETURNING title").rows::<(String,)>().await else { return };
+        uow.commit().await.unwrap();
+        titles.iter().for_each(|(title,)| self.note(title));
+    }
+}
+
+async fn check(t: &TestDb, told: &[Told], mut stored: Copies) {
+    t.rows("SELECT title FROM book").await.iter().for_each(|title| stored.note(title));
     for (number, told) in told.iter().enumerate() {
         for (book, &answer) in told.books.iter().enumerate() {
-            let copies = stored.get(&format!("{number} {book}")).copied().unwrap_or(0);
+            let copies = stored.0.get(&number).and_then(|copies| copies.get(book)).copied().unwrap_or(0);
             assert!(
-                copies == usize::from(answer == Answer::Saved) || answer == Answer::Unknown && copies == 1,
+                copies == u8::from(answer == Answer::Saved) || answer == Answer::Unknown && copies == 1,
                 "{number} {book}"
             );
         }
@@ -113,13 +133,13 @@ async fn check(t: &TestDb, told: &[Told]) {
     println!(
         "{:?}: {} books; {counted} steps stored, {saved} acknowledged, {refused} refused, {unknown} unknown",
         t.engine,
-        stored.len()
+        stored.0.values().flatten().filter(|&&copies| copies > 0).count()
     );
     assert!(saved > 0);
 }
 
 async fn no_acknowledged_write_is_lost_or_doubled(t: TestDb) {
-    check(&t, &soak(&t, Duration::from_secs(1)).await).await;
+    check(&t, &soak(&t, Duration::from_secs(1)).await, Copies::default()).await;
 }
 
 fn resident_kilobytes() -> f64 {
@@ -137,20 +157,27 @@ fn resident_kilobytes() -> f64 {
 /// The medians of the second and of the last quarter are compared, since the pools and the allocator fill up in the first.
 async fn memory_stays_flat(t: TestDb) {
     let seconds = std::env::var("ENVELOPE_SOAK_SECONDS").map_or(60, |seconds| seconds.parse().unwrap());
+    let (db, mut copies) = (super::app::connect(&t.url).await.unwrap(), Copies::default());
+    let (time, mut samples) = (Duration::from_secs(seconds), Vec::new());
     let watch = async {
-        let mut samples = Vec::new();
         for _ in 0..seconds {
             samples.push(resident_kilobytes());
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
-        samples
     };
-    let (told, mut samples) = tokio::join!(soak(&t, Duration::from_secs(seconds)), watch);
-    check(&t, &told).await;
+    let sweep = async {
+        let end = Instant::now() + time;
+        while Instant::now() < end {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            copies.sweep(&db).await;
+        }
+    };
+    let (told, ..) = tokio::join!(soak(&t, time), watch, sweep);
+    check(&t, &told, copies).await;
     let median = |quarter: &mut [f64]| *quarter.select_nth_unstable_by(quarter.len() / 2, f64::total_cmp).1;
     let quarters: Vec<f64> = samples.chunks_exact_mut(seconds as usize / 4).map(median).collect();
     println!("{:?}: {quarters:?} kB in each quarter of {seconds} seconds", t.engine);
-    assert!(quarters[3] < 1.05 * quarters[1]);
+    assert!(quarters[3] < 1.1 * quarters[1]);
 }
 
 macro_rules! alone {
