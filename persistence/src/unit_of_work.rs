@@ -82,7 +82,7 @@ pub struct UnitOfWork {
     conflicts: Vec<Conflict>,
     flushes_before_queries: bool,
     defaults: Defaults,
-    /// The removals by key that hold only if these filters let the row through.
+    /// The removals by key that hold only if one of these sets of filters lets the row through.
     unverified: BTreeMap<RawHandle, Vec<Defaults>>,
 }
 

@@ -60,15 +60,19 @@ impl<'a> Grid<'a> {
     }
 
     /// Splits it into runs of at most `bytes` and `count` rows, each with the numbers of its rows.
-    pub(super) fn chunks(self, bytes: usize, count: usize) -> Vec<(Range<usize>, Self)> {
+    pub(super) fn chunks(mut self, bytes: usize, count: usize) -> Vec<(Range<usize>, Self)> {
         if self.length <= count && self.bound <= bytes {
             return vec![(0..self.length, self)];
         }
         let size = |&row: &usize| self[row].iter().map(|entry| entry.as_deref().map_or(8, Value::wire_size)).sum();
-        let ranges = super::chunks((0..self.length).collect(), bytes, count, size)
-            .into_iter()
-            .map(|rows| rows[0]..rows[0] + rows.len());
-        ranges.map(|rows| (rows.clone(), self.part(rows, self.width))).collect()
+        let runs = super::chunks((0..self.length).collect(), bytes, count, size);
+        let take_last = |rows: &Vec<usize>| {
+            let entries = self.entries.split_off(rows[0] * self.width);
+            (rows[0]..rows[0] + rows.len(), Self { length: rows.len(), entries, ..self })
+        };
+        let mut chunks: Vec<(Range<usize>, Self)> = runs.iter().rev().map(take_last).collect();
+        chunks.reverse();
+        chunks
     }
 }
 

@@ -5,7 +5,7 @@ use super::overwritten::{Overwritten, Replacement};
 use super::rows::key_in;
 use super::{ChangeSet, Consequences, Slot, Tracker};
 use crate::error::Result;
-use crate::model::{Cell, Content, Datum, ForeignKey, Mapping, PRIMARY, RawRef, Role};
+use crate::model::{Cell, Content, Datum, EntityMap, ForeignKey, Mapping, PRIMARY, RawRef, Role};
 use crate::value::{Value, push_with};
 
 const CACHED_ROWS: usize = 256;
@@ -83,29 +83,13 @@ impl Tracker {
                     let Some(value) = (supplied || entry.rounded).then(|| row[column].value()).flatten() else {
                         continue;
                     };
-                    let is_field = leaf.lazy.is_none() && matches!(map.attributes[leaf.attribute].role, Role::Value);
-                    if let (true, &Value::Int(after)) = (is_field, value)
-                        && let Some(before) = self.number(slot, index)
-                    {
-                        if before != after {
-                            map.assign(
-                                &mut *self.envelope_mut(slot).object,
-                                leaf.attribute,
-                                &[Datum::Value(Value::Int(after))],
-                            )?;
-                            self.note_overwritten(slot, index, || Replacement::Numbers(before, after));
-                        }
-                        continue;
-                    }
-                    let (before, after) = (self.leaf(slot, index), Datum::Value(value.clone()));
-                    if before == after {
-                        continue;
-                    }
-                    if is_field {
-                        map.assign(&mut *self.envelope_mut(slot).object, leaf.attribute, std::slice::from_ref(&after))?;
-                        self.journal.overwritten.push(Overwritten::new(slot, index, before, after));
+                    if leaf.lazy.is_none() && matches!(map.attributes[leaf.attribute].role, Role::Value) {
+                        self.write_back_field(map, slot, index, value)?;
                     } else {
-                        leaves.push((index, after));
+                        leaves.extend(
+                            Some((index, Datum::Value(value.clone())))
+                                .filter(|(_, after)| *after != self.leaf(slot, index)),
+                        );
                     }
                 }
                 Content::Reference(id) => {
@@ -116,25 +100,9 @@ impl Tracker {
                     if is_settled || self.complete_reference(slot, index, foreign_key, row) {
                         continue;
                     }
-                    let Some(after) = self.as_stored(slot, index, foreign_key, row) else { continue };
-                    // With a handle it leads where it did, so no index changes.
-                    match self
-                        .envelope_mut(slot)
-                        .object
-                        .reference_mut(leaf.attribute)
-                        .filter(|_| after.handle.is_some())
-                    {
-                        Some(own) => {
-                            let before = Datum::Reference(std::mem::replace(own, after.clone()));
-                            self.journal.overwritten.push(Overwritten::new(
-                                slot,
-                                index,
-                                before,
-                                Datum::Reference(after),
-                            ));
-                        }
-                        None => leaves.push((index, Datum::Reference(after))),
-                    }
+                    let after = self.as_stored(slot, index, foreign_key, row);
+                    let rest = after.and_then(|after| self.write_back_reference(slot, index, after));
+                    leaves.extend(rest.map(|after| (index, Datum::Reference(after))));
                 }
                 Content::Elements(_) => {
                     leaves.extend(self.with_keys(self.leaf(slot, index)).map(|datum| (index, datum)))
@@ -142,6 +110,39 @@ impl Tracker {
             }
         }
         if leaves.is_empty() { Ok(()) } else { self.replace_for_now(slot, leaves) }
+    }
+
+    /// For a leaf that is a whole attribute, and is not lazy.
+    #[inline]
+    fn write_back_field(&mut self, map: &EntityMap, slot: Slot, leaf: usize, value: &Value) -> Result<()> {
+        let attribute = map.leaves[leaf].attribute;
+        if let &Value::Int(after) = value
+            && let Some(before) = self.number(slot, leaf)
+        {
+            if before != after {
+                map.assign(&mut *self.envelope_mut(slot).object, attribute, &[Datum::Value(Value::Int(after))])?;
+                self.note_overwritten(slot, leaf, || Replacement::Numbers(before, after));
+            }
+            return Ok(());
+        }
+        let (before, after) = (self.leaf(slot, leaf), Datum::Value(value.clone()));
+        if before != after {
+            map.assign(&mut *self.envelope_mut(slot).object, attribute, std::slice::from_ref(&after))?;
+            self.journal.overwritten.push(Overwritten::new(slot, leaf, before, after));
+        }
+        Ok(())
+    }
+
+    /// With a handle a reference leads where it did, so no index changes. Any other is handed back.
+    fn write_back_reference(&mut self, slot: Slot, leaf: usize, after: RawRef) -> Option<RawRef> {
+        let attribute = self.map(slot).leaves[leaf].attribute;
+        let Some(own) = self.envelope_mut(slot).object.reference_mut(attribute).filter(|_| after.handle.is_some())
+        else {
+            return Some(after);
+        };
+        let before = Datum::Reference(std::mem::replace(own, after.clone()));
+        self.journal.overwritten.push(Overwritten::new(slot, leaf, before, Datum::Reference(after)));
+        None
     }
 
     #[inline]
