@@ -145,6 +145,11 @@ impl Times {
         self.0.sort_by(f64::total_cmp);
     }
 
+    pub fn append(&mut self, other: &Self) {
+        self.0.extend(&other.0);
+        self.0.sort_by(f64::total_cmp);
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -77,7 +77,7 @@ pub fn chart(lines: &[Line]) -> String {
     let mut text = format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width:.0}\" height=\"{height}\" font-family=\"sans-serif\" font-size=\"12\">\n\
          <rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n\
-         <text x=\"10\" y=\"20\" font-weight=\"bold\">Envelope's time, as a multiple of the fastest other contender's. Shorter is better.</text>\n"
+         <text x=\"10\" y=\"20\" font-weight=\"bold\">Envelope's time, as a multiple of the fastest other contender's. Green is within the dashed 1.</text>\n"
     );
     for (row, (line, peer, ratio)) in bars.into_iter().enumerate() {
         let (top, length, color) = (36 + 20 * row, UNIT * ratio, if ratio <= 1.0 { "#2a7f62" } else { "#c0792b" });

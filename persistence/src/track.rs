@@ -329,6 +329,11 @@ impl Tracker {
         self.mistake.get_or_insert(error);
     }
 
+    /// The entities that the running flush removes by itself, each under its guard.
+    pub(crate) fn implied_removals(&self) -> HashSet<Slot> {
+        self.removed.iter().copied().filter(|&slot| self.envelope(slot).removal == Removal::Implied).collect()
+    }
+
     /// The keys of the rows that are still stored, though their entities are removed.
     pub(crate) fn removed_keys(&self, entity: EntityId) -> Vec<Key> {
         let removed = self.removed.iter().map(|&slot| self.envelope(slot));

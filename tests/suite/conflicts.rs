@@ -8,6 +8,7 @@ on_every_engine!(
     a_change_after_the_error_is_a_new_conflict,
     conflicts_with_a_removal_can_be_settled,
     an_owners_version_can_be_raised_for_its_children,
+    a_conflict_on_a_cascaded_child_can_be_settled,
 );
 
 async fn a_conflict_lists_three_values_and_can_be_settled_each_way(t: TestDb) {
@@ -96,4 +97,52 @@ async fn an_owners_version_can_be_raised_for_its_children(t: TestDb) {
     );
     let emma = found::<Book>(&mut first, 1).await;
     assert_fails(first.raise_version(emma), ErrorKind::InvalidOperation, &["no `#[version]`"]);
+}
+
+#[entity]
+struct Report {
+    #[id]
+    id: i64,
+    #[one_to_many(mapped_by = report, cascade)]
+    sheets: Many<Sheet>,
+}
+
+#[entity]
+struct Sheet {
+    #[id]
+    id: i64,
+    #[version]
+    version: i32,
+    #[many_to_one]
+    report: Ref<Report>,
+    text: Lazy<Option<String>>,
+}
+
+async fn a_conflict_on_a_cascaded_child_can_be_settled(t: TestDb) {
+    let db = t.create_with(model![Report, Sheet], "").await;
+    for (resolution, is_shielded) in
+        [(Resolution::Ours, false), (Resolution::Theirs, false), (Resolution::Theirs, true)]
+    {
+        t.execute(
+            "DELETE FROM sheet; DELETE FROM report; INSERT INTO report (id) VALUES (1), (2);
+             INSERT INTO sheet (id, version, report_id, text) VALUES (1, 0, 1, 'a'), (2, 0, 1, 'b'), (3, 0, 1, 'c'), (4, 0, 1, 'd')",
+        )
+        .await;
+        let mut uow = db.unit_of_work();
+        let report = found::<Report>(&mut uow, 1).await;
+        let sheets = uow.load(report, Report::SHEETS).await.unwrap();
+        t.execute(
+            "UPDATE sheet SET version = 1 WHERE id < 3; UPDATE sheet SET report_id = 2 WHERE id = 2; DELETE FROM sheet WHERE id = 3",
+        )
+        .await;
+        if is_shielded {
+            uow.savepoint().await.unwrap();
+        }
+        uow.remove(report);
+        let error = assert_fails(uow.commit().await, ErrorKind::Conflict, &["Sheet 3 was deleted"]);
+        assert_eq!((error.conflicts().len(), uow.conflicted::<Sheet>()), (3, sheets[..3].to_vec()));
+        uow.resolve_all(resolution).unwrap();
+        uow.commit().await.unwrap();
+        assert_eq!(t.rows("SELECT id, version, report_id, text FROM sheet").await, ["2|1|2|b"]);
+    }
 }

@@ -14,7 +14,7 @@ use envelope_bench::{Result, contenders};
 const USAGE: &str = "\
 --only a,b        keeps the engines, workloads and contenders with these words in their names, or `comparison` or `growth`
 --rounds n        takes the median of n rounds, in place of 21
---small           runs Envelope once, on few rows
+--small           takes few rows and one round, and only Envelope unless `--only` follows
 --chart file.svg  draws the chart";
 const GROWTH: &str = "growth";
 const COMPARISON: &str = "comparison";
@@ -135,12 +135,17 @@ async fn grow(fixture: &mut Fixture, settings: &Settings) -> Result<Vec<Vec<Stri
         ]
     };
     for workload in settings.select(Workload::ALL[..5].to_vec(), |workload| workload.name()) {
-        let mut times = Vec::new();
-        // Reads leave the rows as they are, so each size has its rounds together.
         let sizes =
             [settings.parents, 10 * settings.parents].map(|parents| (envelope.clone() as Arc<dyn Contender>, parents));
-        for entries in sizes.chunks(if matches!(workload.job(0), Job::Load { .. }) { 1 } else { 2 }) {
-            times.append(&mut race(fixture, workload, entries, settings.rounds.div_ceil(2)).await?);
+        let mut times = vec![Times::default(); 2];
+        if matches!(workload.job(0), Job::Load { .. }) {
+            // Reads need no new rows, so the sizes take turns in runs of several rounds.
+            for size in (0..2 * settings.rounds.div_ceil(4)).map(|turn| turn % 2) {
+                times[size]
+                    .append(&race(fixture, workload, &sizes[size..=size], settings.rounds.div_ceil(2)).await?[0]);
+            }
+        } else {
+            times = race(fixture, workload, &sizes, settings.rounds.div_ceil(2)).await?;
         }
         rows.push(row(format!("{}, at ten times the size", workload.name()), &times, 12.0));
     }

@@ -229,8 +229,13 @@ impl Tracker {
     }
 
     /// The conflict that makes an entity's guard fail against a fresh row, or against none, if there is one.
-    pub(crate) fn failed_guard(&mut self, slot: Slot, theirs: Option<Vec<Datum>>) -> Option<Conflict> {
-        let (live, versioned) = (self.envelope(slot).is_live(), self.map(slot).version);
+    pub(crate) fn failed_guard(
+        &mut self,
+        slot: Slot,
+        theirs: Option<Vec<Datum>>,
+        was_removed: bool,
+    ) -> Option<Conflict> {
+        let (live, versioned) = (self.envelope(slot).is_live() && !was_removed, self.map(slot).version);
         let present = theirs.is_some();
         let sides = self.sides(slot, theirs.unwrap_or_else(|| self.data(slot)));
         let guarded = |leaf: usize| match versioned {

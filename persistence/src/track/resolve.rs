@@ -13,7 +13,8 @@ pub enum Resolution {
     /// The entity's values stand, and so does its removal. A row that was deleted is inserted again, with the
     /// `Lazy` fields and links that are loaded.
     Ours,
-    /// The database's values stand. A removal is taken back, and an entity whose row was deleted is gone.
+    /// The database's values stand. A `remove` of the entity is taken back, and one whose row was deleted is gone.
+    /// A cascade or an orphan's removal still follows from its cause.
     Theirs,
 }
 

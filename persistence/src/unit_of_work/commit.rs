@@ -260,12 +260,13 @@ impl UnitOfWork {
     }
 
     async fn fail(&mut self, error: Error) -> Error {
+        let implied = self.tracker.implied_removals();
         if self.session.recover().await {
             self.tracker.retract()
         } else {
             self.abort().await
         }
-        if error.kind() == ErrorKind::Conflict { Box::pin(self.diagnose(error)).await } else { error }
+        if error.kind() == ErrorKind::Conflict { Box::pin(self.diagnose(error, &implied)).await } else { error }
     }
 
     async fn flush_and_commit(&mut self) -> Result<(CommitReport, Vec<Changes>)> {

@@ -10,7 +10,7 @@ mod siblings;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use indexmap::IndexSet;
 
 use self::parts::Divided;
@@ -226,8 +226,8 @@ impl UnitOfWork {
     }
 
     /// After the rollback, compares every edited entity with its row, so that the error lists all conflicts and their
-    /// values. If that finds none, `error` stands.
-    pub(super) async fn diagnose(&mut self, error: Error) -> Error {
+    /// values. If that finds none, `error` stands. `implied` has the removals that the rollback has taken back.
+    pub(super) async fn diagnose(&mut self, error: Error, implied: &HashSet<Slot>) -> Error {
         let mut touched: BTreeMap<EntityId, Vec<Slot>> = BTreeMap::new();
         self.tracker
             .touched()
@@ -251,7 +251,7 @@ impl UnitOfWork {
             let mut rows: HashMap<usize, _> = positions.into_iter().zip(rows).collect();
             for (position, &slot) in slots.iter().enumerate() {
                 let theirs = rows.remove(&position).map(|arrival| self.tracker.leaves_of(entity, arrival));
-                conflicts.extend(self.tracker.failed_guard(slot, theirs));
+                conflicts.extend(self.tracker.failed_guard(slot, theirs, implied.contains(&slot)));
             }
         }
         if conflicts.is_empty() { error } else { Error::of_conflicts(conflicts) }

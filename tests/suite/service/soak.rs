@@ -177,7 +177,7 @@ async fn memory_stays_flat(t: TestDb) {
     let median = |quarter: &mut [f64]| *quarter.select_nth_unstable_by(quarter.len() / 2, f64::total_cmp).1;
     let quarters: Vec<f64> = samples.chunks_exact_mut(seconds as usize / 4).map(median).collect();
     println!("{:?}: {quarters:?} kB in each quarter of {seconds} seconds", t.engine);
-    assert!(quarters[3] < 1.1 * quarters[1]);
+    assert!(quarters[3] < 1.05 * quarters[1]);
 }
 
 macro_rules! alone {
