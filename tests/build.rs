@@ -29,7 +29,9 @@ fn declare_environment() {
     println!("cargo::rustc-check-cfg=cfg(feature, values(\"peers\"))");
     let settings = [
         ("ENVELOPE_TEST_POSTGRES_URL", "postgres"),
+        ("ENVELOPE_TEST_MARIADB_URL", "mariadb"),
         ("ENVELOPE_TEST_MYSQL_URL", "mysql"),
+        ("ENVELOPE_TEST_PGBOUNCER", "pgbouncer"),
         ("ENVELOPE_SAMPLES", "samples"),
     ];
     for (variable, name) in settings {

@@ -7,6 +7,7 @@ mod structure;
 mod subsets;
 mod transact;
 
+use std::collections::HashSet;
 use std::fmt;
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -17,6 +18,7 @@ use crate::driver::{AdoptablePool, AdoptableTransaction, Catalog, Cluster, Conne
 use crate::error::Result;
 use crate::model::{Mapping, Model};
 use crate::sql::Engine;
+use crate::sql::effects::Name;
 use crate::unit_of_work::{Listener, UnitOfWork};
 
 /// A database and its entities. Clones are cheap, and share the pool.
@@ -45,7 +47,12 @@ struct Shared {
     mapping: Arc<Mapping>,
     /// Read at first use, so that tables may be created or migrated after `connect`.
     catalog: RwLock<Option<Arc<Catalog>>>,
+    /// Names from raw SQL that stand for no function, view or policy.
+    plain_names: RwLock<HashSet<Name>>,
 }
+
+/// How many plain names are remembered. SQL with values in its text has new ones without end.
+const MOST_PLAIN_NAMES: usize = 10_000;
 
 impl Database {
     /// Checks the model and connects. The URL picks the engine:
@@ -85,8 +92,8 @@ impl Database {
     }
 
     /// Whether a statement may be reported as interrupted though it has committed by itself.
-    pub(crate) fn interrupts(&self) -> bool {
-        self.shared.cluster.interrupts()
+    pub(crate) fn interrupts(&self, engine: Engine) -> bool {
+        self.shared.cluster.has_statement_timeout() && !engine.spec().times_out_writes
     }
 
     fn known_engine(&self) -> Option<Engine> {
@@ -94,7 +101,7 @@ impl Database {
     }
 
     pub(crate) fn system_name(&self) -> &'static str {
-        self.known_engine().unwrap_or(self.shared.cluster.engine()).system_name()
+        self.known_engine().unwrap_or(self.shared.cluster.engine()).spec().system_name
     }
 
     pub(crate) async fn acquire(&self) -> Result<Connection> {
@@ -123,6 +130,19 @@ impl Database {
 
     pub(crate) fn forget_catalog(&self) {
         *self.shared.catalog.write().unwrap_or_else(PoisonError::into_inner) = None;
+        self.shared.plain_names.write().unwrap_or_else(PoisonError::into_inner).clear();
+    }
+
+    pub(crate) fn is_plain_name(&self, name: &Name) -> bool {
+        self.shared.plain_names.read().unwrap_or_else(PoisonError::into_inner).contains(name)
+    }
+
+    pub(crate) fn add_plain_names(&self, names: impl Iterator<Item = Name>) {
+        let mut known = self.shared.plain_names.write().unwrap_or_else(PoisonError::into_inner);
+        if known.len() > MOST_PLAIN_NAMES {
+            known.clear();
+        }
+        known.extend(names);
     }
 }
 

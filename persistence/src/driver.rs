@@ -19,6 +19,7 @@ mod pool;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod settings;
+mod spellings;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 mod target;

@@ -96,6 +96,8 @@ struct Details {
     conflicts: Vec<Conflict>,
     differences: Vec<Difference>,
     source: Option<Box<dyn StdError + Send + Sync>>,
+    /// It follows from the catalog alone, which may be out of date.
+    is_from_catalog: bool,
 }
 
 /// One entity that someone else changed or deleted.
@@ -160,6 +162,8 @@ pub enum DifferenceKind {
     MissingConstraint,
     /// The table has a key, a foreign key or a referential action that the model does not declare.
     UndeclaredConstraint,
+    /// The table's storage engine cannot roll back, as MySQL's MyISAM cannot.
+    NoTransactions,
 }
 
 impl Error {
@@ -171,6 +175,7 @@ impl Error {
             conflicts: Vec::new(),
             differences: Vec::new(),
             source: None,
+            is_from_catalog: false,
         }))
     }
 
@@ -186,6 +191,20 @@ impl Error {
         let mut error = Self::new(ErrorKind::Application, source.to_string());
         error.0.source = Some(source);
         error
+    }
+
+    /// A value that its column does not take, according to the catalog.
+    pub(crate) fn misfit(message: String) -> Self {
+        Self::invalid_value(message).by_catalog()
+    }
+
+    pub(crate) fn by_catalog(mut self) -> Self {
+        self.0.is_from_catalog = true;
+        self
+    }
+
+    pub(crate) fn is_from_catalog(&self) -> bool {
+        self.0.is_from_catalog
     }
 
     pub(crate) fn invalid_input(message: impl Into<String>) -> Self {
@@ -266,7 +285,7 @@ impl Error {
         match self.kind() {
             ErrorKind::Conflict | ErrorKind::Deadlock | ErrorKind::SerializationFailure => true,
             // Only a lock that was not granted. After a slow statement or an exhausted pool, a retry would add to the load.
-            ErrorKind::Timeout => self.code().is_some_and(|code| !["57014", "1969", "3024", "9"].contains(&code)),
+            ErrorKind::Timeout => self.code().is_some_and(|code| !["57014", "1317", "1969", "3024", "9"].contains(&code)),
             _ => false,
         }
     }

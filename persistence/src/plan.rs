@@ -50,6 +50,18 @@ pub(crate) struct Capabilities {
     pub(crate) cascade_depth: usize,
 }
 
+impl Capabilities {
+    pub(crate) const NONE: Self = Self {
+        defers_any: false,
+        defers_declared: false,
+        fuses: false,
+        draws_keys: false,
+        checks_self_reference: false,
+        ordered_batches: false,
+        cascade_depth: 0,
+    };
+}
+
 /// What the database has been asked.
 #[derive(Debug, Default)]
 pub(crate) struct Knowledge {

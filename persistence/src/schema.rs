@@ -39,7 +39,7 @@ use crate::error::Result;
 
 /// Creates the tables that the catalog lacks. PostgreSQL and SQLite create all or none; MySQL commits each by itself.
 pub(crate) async fn create(connection: &mut Connection, catalog: &Catalog) -> Result<()> {
-    connection.begin(catalog.dialect.engine.begin()).await?;
+    connection.begin(&catalog.dialect.engine.begin()).await?;
     for (table, statement) in ddl::statements(&catalog.dialect, &catalog.stored, &catalog.missing).concat() {
         let label = &catalog.stored.tables[table].label;
         connection

@@ -6,10 +6,13 @@
 
 mod batch;
 mod bulk;
+mod comparison;
 mod computed;
 mod condition;
 mod constant;
 mod dialect;
+pub(crate) mod effects;
+pub(crate) mod escapes;
 mod grid;
 mod insert;
 mod order;
@@ -18,6 +21,7 @@ mod rows;
 mod scope;
 mod select;
 mod source;
+mod spelling;
 mod text;
 pub(crate) mod tokens;
 mod values;
@@ -25,6 +29,8 @@ mod write;
 
 pub(crate) use batch::{upserts, writes};
 pub use dialect::Isolation;
+#[cfg(feature = "mysql")]
+pub(crate) use dialect::version_numbers;
 pub(crate) use dialect::{Dialect, Engine};
 pub(crate) use grid::Entry;
 pub(crate) use rows::chunks;

@@ -9,6 +9,7 @@ mod commit;
 mod concurrency;
 mod copy;
 mod defaults;
+mod effects;
 mod explain;
 mod fetch;
 mod find;

@@ -15,7 +15,9 @@ mod jiff;
 #[cfg(feature = "json")]
 mod json;
 mod key;
+mod limits;
 mod packed;
+mod spelling;
 mod storage;
 mod system_time;
 #[cfg(feature = "time")]
@@ -32,8 +34,10 @@ pub use column_type::{Argument, ColumnType, Scalar, SqlType};
 pub use json::Json;
 pub(crate) use key::Key;
 pub use key::KeyType;
+pub(crate) use limits::{Floats, Limits, Repertoire};
 pub(crate) use packed::Packed;
-pub(crate) use storage::Storage;
+pub(crate) use spelling::{Spelling, SpellingKind, Style};
+pub(crate) use storage::{Rewrites, Storage};
 
 /// No number, date or UUID takes more bytes in a statement.
 const FIXED_WIRE_SIZE: usize = 40;

@@ -63,7 +63,7 @@ async fn a_commit_shares_the_fate_of_the_applications_transaction(t: TestDb) {
     match t.engine {
         Engine::Sqlite => with!(sqlx::Sqlite),
         Engine::Postgres => with!(sqlx::Postgres),
-        Engine::MySql => with!(sqlx::MySql),
+        Engine::MariaDb | Engine::MySql => with!(sqlx::MySql),
     }
 }
 

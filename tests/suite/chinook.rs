@@ -7,7 +7,7 @@ use rust_decimal::Decimal;
 use crate::support::*;
 use entities::*;
 
-engine_tests!([sqlite postgres mysql] samples => the_shop_reads_as_it_is_known_to, one_commit_takes_changes_in_the_worst_order, a_shuffled_copy_equals_the_source, a_graph_costs_the_same_statements_for_ten_times_the_rows);
+engine_tests!([sqlite postgres mariadb mysql] samples => the_shop_reads_as_it_is_known_to, one_commit_takes_changes_in_the_worst_order, a_shuffled_copy_equals_the_source, a_graph_costs_the_same_statements_for_ten_times_the_rows);
 
 const TABLES: [&str; 11] = [
     "artist",

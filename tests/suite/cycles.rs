@@ -87,7 +87,7 @@ async fn the_manual_shows_the_real_picture_of_a_cycle(t: TestDb) {
 
 async fn a_cycle_of_required_references_commits_where_the_engine_can(t: TestDb) {
     let (mut uow, pairs) = required::start(&t, 50).await;
-    if t.engine == Engine::MySql {
+    if t.engine.is_mysql() {
         assert_fails(
             uow.commit().await,
             ErrorKind::Unorderable,
@@ -107,7 +107,7 @@ async fn a_cycle_of_required_references_commits_where_the_engine_can(t: TestDb) 
 
 async fn a_deferrable_reference_waits_for_the_commit(t: TestDb) {
     let (mut uow, pairs) = deferrable::start(&t, 2).await;
-    if t.engine == Engine::MySql {
+    if t.engine.is_mysql() {
         return drop(assert_fails(uow.commit().await, ErrorKind::Unorderable, &[]));
     }
     assert!(uow.explain().await.unwrap().to_string().contains("checked at the commit"));

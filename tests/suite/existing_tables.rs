@@ -184,7 +184,7 @@ async fn an_applications_pool_can_be_adopted(t: TestDb) {
     let db = match t.engine {
         Engine::Sqlite => Database::from_pool(sqlx::SqlitePool::connect(&t.url).await.unwrap(), model![Awkward]).await,
         Engine::Postgres => Database::from_pool(sqlx::PgPool::connect(&t.url).await.unwrap(), model![Awkward]).await,
-        Engine::MySql => Database::from_pool(sqlx::MySqlPool::connect(&t.url).await.unwrap(), model![Awkward]).await,
+        Engine::MariaDb | Engine::MySql => Database::from_pool(sqlx::MySqlPool::connect(&t.url).await.unwrap(), model![Awkward]).await,
     }
     .unwrap();
     for _ in 0..2 {

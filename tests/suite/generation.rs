@@ -8,7 +8,7 @@ use crate::support::program::{Run, envelope};
 use crate::support::*;
 
 on_every_engine!(awkward_names_and_types_work);
-engine_tests!([sqlite postgres mysql] samples => chinook_works);
+engine_tests!([sqlite postgres mariadb mysql] samples => chinook_works);
 
 /// One set of dependencies serves every test, so that they are built once.
 const MANIFEST: &str = r#"

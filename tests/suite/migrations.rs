@@ -39,7 +39,7 @@ async fn apply(t: &TestDb, model: Model, options: &MigrationOptions) -> Result<(
     match t.engine {
         Engine::Sqlite => run!(SqliteConnection),
         Engine::Postgres => run!(PgConnection),
-        Engine::MySql => run!(MySqlConnection),
+        Engine::MariaDb | Engine::MySql => run!(MySqlConnection),
     }
 }
 

@@ -10,7 +10,7 @@ on_every_engine!(
     a_lone_edit_needs_no_transaction,
     a_lone_edit_that_fails_stays_pending,
     each_row_of_a_large_insert_gets_its_own_key,
-    consecutive_keys_are_deleted_as_ranges,
+    consecutive_keys_are_deleted_as_ranges_where_that_locks_no_more,
     a_large_update_keeps_its_guards,
     a_graph_of_whole_tables_lists_no_keys,
     a_repeated_large_read_gives_the_same_rows,
@@ -19,7 +19,7 @@ on_every_engine!(
 );
 engine_tests!([sqlite] all() => a_trigger_that_adds_rows_confuses_no_keys, a_trigger_that_fails_late_leaves_nothing);
 engine_tests!([postgres] all() => a_large_read_notices_a_changed_type);
-engine_tests!([postgres mysql] all() => a_dropped_stream_closes_only_its_own_connection);
+engine_tests!([postgres mariadb mysql] all() => a_dropped_stream_closes_only_its_own_connection);
 
 async fn with_books(t: &TestDb, count: i32) -> Database {
     let db = library::empty(t).await;
@@ -93,12 +93,12 @@ async fn a_trigger_that_fails_late_leaves_nothing(t: TestDb) {
     assert_eq!(t.rows("SELECT title FROM book WHERE id = 1").await, ["Emma"]);
 }
 
-async fn consecutive_keys_are_deleted_as_ranges(t: TestDb) {
+async fn consecutive_keys_are_deleted_as_ranges_where_that_locks_no_more(t: TestDb) {
     let mut uow = with_books(&t, 400).await.unit_of_work();
     let (books, spans) = (uow.query::<Book>().order_by(Book::ID.asc()).all().await.unwrap(), Spans::record());
     books[1..150].iter().chain(&books[151..399]).for_each(|&book| uow.remove(book));
     assert_eq!(uow.commit().await.unwrap().deleted, 397);
-    assert_eq!(spans.sql("DELETE").last().unwrap().matches("BETWEEN").count(), 2);
+    assert_eq!(spans.sql("DELETE").last().unwrap().matches("BETWEEN").count(), t.pick(2, 2, 0));
     assert_eq!(t.rows("SELECT id FROM book ORDER BY id").await, ["1", "151", "400"]);
 }
 

@@ -80,7 +80,7 @@ fn run_client(t: &TestDb, script: &str) -> Run {
     match t.engine {
         Engine::Sqlite => _ = client.arg(t.url.trim_start_matches("sqlite://")),
         Engine::Postgres => _ = client.args(["-qX", &t.url]),
-        Engine::MySql => {
+        Engine::MariaDb | Engine::MySql => {
             let url = sqlx::ConnectOptions::to_url_lossy(&t.url.parse::<sqlx::mysql::MySqlConnectOptions>().unwrap());
             client.args([
                 "-h",

@@ -13,11 +13,11 @@ pub use program::assert_has;
 
 /// Makes a test for each engine out of each `async fn(TestDb)`.
 macro_rules! on_every_engine {
-    ($($test:ident),* $(,)?) => { engine_tests!([sqlite postgres mysql] all() => $($test),*); };
+    ($($test:ident),* $(,)?) => { engine_tests!([sqlite postgres mariadb mysql] all() => $($test),*); };
 }
 
 macro_rules! on_servers {
-    ($($test:ident),* $(,)?) => { engine_tests!([postgres mysql] all() => $($test),*); };
+    ($($test:ident),* $(,)?) => { engine_tests!([postgres mariadb mysql] all() => $($test),*); };
 }
 
 macro_rules! engine_tests {
@@ -29,6 +29,7 @@ macro_rules! engine_tests {
     (@each [$($engine:ident)*] $needs:meta, $test:ident) => { $(engine_tests!(@$engine $needs, $test);)* };
     (@sqlite $needs:meta, $test:ident) => { engine_tests!(@one sqlite Sqlite $needs, $test); };
     (@postgres $needs:meta, $test:ident) => { engine_tests!(@one postgres Postgres all(postgres, $needs), $test); };
+    (@mariadb $needs:meta, $test:ident) => { engine_tests!(@one mariadb MariaDb all(mariadb, $needs), $test); };
     (@mysql $needs:meta, $test:ident) => { engine_tests!(@one mysql MySql all(mysql, $needs), $test); };
     (@one $name:ident $engine:ident $needs:meta, $test:ident) => {
         #[test]

@@ -198,7 +198,7 @@ async fn swapping_required_one_to_one_references_needs_a_deferred_check(t: TestD
     for seat in uow.query::<Seat>().all().await.unwrap() {
         uow[seat].step = Ref::from_key(3 - uow[seat].id);
     }
-    if t.engine == Engine::MySql {
+    if t.engine.is_mysql() {
         return drop(assert_fails(
             uow.commit().await,
             ErrorKind::Unorderable,

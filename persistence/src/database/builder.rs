@@ -121,6 +121,14 @@ impl DatabaseBuilder {
         self
     }
 
+    /// Makes every read and write take the general path, so that tests can compare the two.
+    #[cfg(feature = "_short-cut-switch")]
+    #[doc(hidden)]
+    pub fn without_short_cuts(mut self) -> Self {
+        self.settings.short_cuts = false;
+        self
+    }
+
     /// Checks the model, and connects as [`Database::connect`] does.
     pub async fn connect(mut self, url: impl AsRef<str>) -> Result<Database> {
         let (mapping, url) = (Mapping::new(&self.model)?, url.as_ref().to_owned());
@@ -160,8 +168,14 @@ impl DatabaseBuilder {
             let inspection = Box::pin(schema::inspect_for(&mut connection, &mapping)).await?;
             mapping = Mapping::adopting(&self.model, &schema::adopt(&schema::Comparison::new(&mapping, &inspection)))?;
         }
-        let shared =
-            Shared { cluster, listeners: self.listeners, mapping: Arc::new(mapping), catalog: RwLock::new(None) };
+        mapping.avoids_short_cuts = !self.settings.short_cuts;
+        let shared = Shared {
+            cluster,
+            listeners: self.listeners,
+            mapping: Arc::new(mapping),
+            catalog: RwLock::default(),
+            plain_names: RwLock::default(),
+        };
         Ok(Database { shared: Arc::new(shared), reads_after: None })
     }
 }

@@ -85,7 +85,11 @@ fn item(json: &Json, shape: &Shape) -> Read<Item> {
                     value.filter(|value| nullable || !value.is_null()).ok_or_else(|| expected(ty.json_form(), json))?
                 }
             };
-            canonical(value.as_ref()).map(Item::Value).map_err(|error| Problem(error.to_string(), Vec::new()))
+            let held = canonical(value.as_ref()).map_err(|error| Problem(error.to_string(), Vec::new()))?;
+            if matches!((&value, &held), (Value::Decimal(_), Value::Decimal(_))) && held != value {
+                return Err(expected("a decimal with no more digits than its field holds", json));
+            }
+            Ok(Item::Value(held))
         }
         // Clearing a collection empties it.
         (Shape::Elements { key: Some(_), .. }, Json::Null) => Ok(Item::Map(Vec::new())),

@@ -3,7 +3,7 @@
 //! A field says what Rust holds. Binding, rounding and guards depend on what the column holds, which in an existing
 //! table may be a `smallint`, a `char(3)` or an enum.
 
-use super::Connection;
+use super::{Connection, spellings};
 use crate::error::Result;
 use crate::model::{Column, Mapping, Row, Schema, Table, TableId};
 use crate::sql::{Dialect, Engine};
@@ -35,6 +35,7 @@ impl Catalog {
             _ => {}
         }
         connection.engine = catalog.dialect.engine;
+        catalog.dialect.short_cuts = !mapping.avoids_short_cuts;
         (0..mapping.schema.tables.len()).for_each(|table| catalog.describe(mapping, table));
         Ok(catalog)
     }
@@ -46,12 +47,24 @@ impl Catalog {
             let (foreign_keys, referenced_by) = (table.foreign_keys.clone(), table.referenced_by.clone());
             return *table = Table { foreign_keys, referenced_by, ..stored[id].clone() };
         };
+        let mut is_described = vec![false; table.columns.len()];
         for part in spread.parts.iter().rev() {
             for (&column, held) in part.columns.iter().zip(&stored[part.table].columns).filter(|(_, held)| held.found) {
-                table.columns[column].storage = held.storage.clone();
-                table.columns[column].nullable |= held.nullable;
+                let was_described = std::mem::replace(&mut is_described[column], true);
+                let column = &mut table.columns[column];
+                let earlier = std::mem::replace(&mut column.storage, held.storage.clone());
+                spellings::unite(&mut column.storage, was_described.then_some(earlier));
+                column.nullable |= held.nullable;
             }
         }
+    }
+
+    /// Whether every column takes the same values in both.
+    pub(crate) fn agrees_with(&self, other: &Self) -> bool {
+        self.stored.tables.iter().zip(&other.stored.tables).all(|(one, other)| {
+            one.lacks_transactions == other.lacks_transactions
+                && one.columns.iter().zip(&other.columns).all(|(one, other)| one.storage == other.storage)
+        })
     }
 
     /// Notes that the table has this column. `storage` gets the column's mapping, if there is one.

@@ -73,12 +73,12 @@ impl Cluster {
         self.servers[0].pool.engine()
     }
 
-    pub(crate) fn interrupts(&self) -> bool {
-        self.servers[0].pool.interrupts()
+    pub(crate) fn has_statement_timeout(&self) -> bool {
+        self.servers[0].pool.has_statement_timeout()
     }
 
     pub(crate) fn join(&self, transaction: Joined, engine: Option<Engine>) -> Result<Connection> {
-        self.servers[0].pool.join(transaction, engine)
+        self.servers[self.primary.load(Ordering::Relaxed)].pool.join(transaction, engine)
     }
 
     pub(crate) async fn primary(&self, engine: Option<Engine>) -> Result<Connection> {
@@ -179,7 +179,7 @@ impl Server {
 }
 
 impl Connection {
-    async fn ask<T: ColumnType>(&mut self, statement: Statement) -> Result<T> {
+    pub(super) async fn ask<T: ColumnType>(&mut self, statement: Statement) -> Result<T> {
         let (_, mut answers) = self.collect(statement, |row| T::from_value(row.get(0)?)).await?;
         answers.pop().ok_or_else(super::lease::lost)
     }

@@ -62,18 +62,6 @@ impl<S: Send + 'static, F: FnMut(&mut dyn Row, &mut S) -> Result<()> + Send + 's
     }
 }
 
-impl Engine {
-    /// The value of `db.system.name`.
-    pub(crate) fn system_name(self) -> &'static str {
-        match self {
-            Self::Sqlite => "sqlite",
-            Self::Postgres => "postgresql",
-            Self::MySql => "mysql",
-            Self::MariaDb => "mariadb",
-        }
-    }
-}
-
 impl Connection {
     pub(super) fn new(hold: Hold, engine: Engine, address: Arc<Address>, watch: Watch) -> Self {
         let in_transaction = matches!(hold, Hold::Joined(_));
@@ -91,6 +79,14 @@ impl Connection {
     /// MySQL's distance between two generated keys, if it is known and cannot change.
     pub(crate) fn key_step(&mut self) -> Option<i64> {
         self.link().ok()?.key_step()
+    }
+
+    /// The same distance, which the session is asked for unless it is known.
+    pub(crate) async fn current_key_step(&mut self) -> Result<i64> {
+        match self.key_step() {
+            Some(step) => Ok(step),
+            None => self.ask(Statement { cached: true, ..Statement::plain("SELECT @@auto_increment_increment") }).await,
+        }
     }
 
     /// Whether nothing has been sent on it before.
@@ -117,7 +113,8 @@ impl Connection {
 
     pub(crate) async fn begin(&mut self, begin: &str) -> Result<()> {
         self.in_transaction = true;
-        self.control(begin).await
+        let text = format!("{begin}{}", self.link()?.local_settings());
+        self.control(&text).await
     }
 
     /// Sends `COMMIT` or `ROLLBACK`. After a failure the connection still counts as inside the transaction.
@@ -174,7 +171,8 @@ impl Connection {
             (Instant::now(), Some(self.watch).filter(|_| sink.as_ref().is_none_or(|sink| !sink.is_stream())));
         let text = (tracing::enabled!(tracing::Level::WARN) && !statement.has_constants)
             .then(|| statement.text[..statement.text.floor_char_boundary(QUOTED)].to_owned());
-        let running = self.link()?.run(statement, &mut sink).instrument(span.clone());
+        let in_transaction = self.in_transaction;
+        let running = self.link()?.run(statement, &mut sink, in_transaction).instrument(span.clone());
         let result = match watch.and_then(|watch| watch.patience) {
             Some(patience) => tokio::time::timeout(patience, running).await.unwrap_or_else(|_| {
                 Err(Error::new(ErrorKind::Connection, format!("The server gave no answer within {patience:?}.")))
@@ -256,7 +254,7 @@ impl Connection {
             otel.name = format!("{operation} {}", table.unwrap_or_default()).trim_end(),
             otel.kind = "client",
             otel.status_code = Empty,
-            db.system.name = self.engine.system_name(),
+            db.system.name = self.engine.spec().system_name,
             db.namespace = self.address.database,
             db.collection.name = table,
             db.operation.name = operation,

@@ -47,13 +47,14 @@ transactions! {
 }
 
 impl Pool {
-    pub(super) fn join(&self, Joined(given, link): Joined, engine: Option<Engine>) -> Result<Connection> {
+    pub(super) fn join(&self, Joined(given, mut link): Joined, engine: Option<Engine>) -> Result<Connection> {
         if given != self.engine() {
-            let (given, own) = (given.system_name(), self.engine().system_name());
+            let (given, own) = (given.spec().system_name, self.engine().spec().system_name);
             return Err(Error::invalid_operation(format!(
                 "The transaction is one of {given}, and this database is {own}. Begin it on the same database."
             )));
         }
+        self.route.get().into_iter().for_each(|&route| link.follow(route));
         Ok(self.connection(Hold::Joined(link), engine))
     }
 }

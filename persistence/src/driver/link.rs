@@ -13,6 +13,18 @@ pub(super) enum Link {
     MySql(super::mysql::Link),
 }
 
+/// How statements reach the server.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Route {
+    Direct,
+    /// Through a pooler, which may give each transaction another session.
+    #[cfg(feature = "postgres")]
+    Pooled {
+        /// It prepares a named statement again in whichever session needs it.
+        keeps_statements: bool,
+    },
+}
+
 macro_rules! on_any {
     ($link:expr, $inner:ident => $body:expr) => {
         match $link {
@@ -29,12 +41,60 @@ macro_rules! on_any {
 }
 
 impl Link {
-    pub(super) async fn run(&mut self, statement: Statement, sink: &mut Option<Box<dyn Sink>>) -> Result<Done> {
-        on_any!(self, link => link.run(statement, sink).await)
+    pub(super) async fn run(
+        &mut self,
+        statement: Statement,
+        sink: &mut Option<Box<dyn Sink>>,
+        in_transaction: bool,
+    ) -> Result<Done> {
+        on_any!(self, link => link.run(statement, sink, in_transaction).await)
+    }
+
+    /// Refuses a server that is too old, and finds out how statements reach it.
+    pub(super) async fn examine(&mut self) -> Result<Route> {
+        match self {
+            #[cfg(feature = "sqlite")]
+            Self::Sqlite(_) => super::sqlite::check_version().map(|()| Route::Direct),
+            #[cfg(feature = "postgres")]
+            Self::Postgres(link) => link.examine().await,
+            #[cfg(feature = "mysql")]
+            Self::MySql(link) => link.check_version().await.map(|()| Route::Direct),
+            #[cfg(not(any(feature = "sqlite", feature = "postgres", feature = "mysql")))]
+            _ => Ok(Route::Direct),
+        }
+    }
+
+    pub(super) fn route(&self) -> Route {
+        match self {
+            #[cfg(feature = "postgres")]
+            Self::Postgres(link) => link.route,
+            #[cfg(any(feature = "sqlite", feature = "mysql", not(feature = "postgres")))]
+            _ => Route::Direct,
+        }
+    }
+
+    /// Tells a borrowed connection what is known of the others of its pool.
+    pub(super) fn follow(&mut self, route: Route) {
+        match (self, route) {
+            #[cfg(feature = "postgres")]
+            (Self::Postgres(link), route) => link.route = route,
+            #[cfg(any(feature = "sqlite", feature = "mysql", not(feature = "postgres")))]
+            _ => {}
+        }
+    }
+
+    /// What has to follow each `BEGIN`.
+    pub(super) fn local_settings(&self) -> &str {
+        match self {
+            #[cfg(feature = "postgres")]
+            Self::Postgres(link) => &link.local_settings,
+            #[cfg(any(feature = "sqlite", feature = "mysql", not(feature = "postgres")))]
+            _ => "",
+        }
     }
 
     pub(super) async fn is_alive(&mut self) -> bool {
-        self.run(Statement::plain("SELECT 1"), &mut None).await.is_ok()
+        self.run(Statement::plain("SELECT 1"), &mut None, false).await.is_ok()
     }
 
     pub(super) fn is_lost(&mut self) -> bool {

@@ -1,11 +1,16 @@
 //! MySQL and MariaDB. Decimals, dates and times are sent as text, and sessions run in UTC and in strict mode.
 
 pub(super) mod catalog;
+mod column;
 mod decode;
+mod timeout;
+
+use std::sync::Arc;
 
 use sqlx::mysql::{MySqlArguments, MySqlConnectOptions, MySqlDatabaseError, MySqlQueryResult, MySqlSslMode};
 use sqlx::{Arguments, AssertSqlSafe, Connection as _, Executor, MySql, MySqlPool, Row};
 
+use self::timeout::Timeout;
 use super::connection::drain;
 use super::lease::Lease;
 use super::pool::{AdoptablePool, Pool, Source};
@@ -14,11 +19,16 @@ use super::target::{self, Address};
 use super::{Done, Settings, Sink, Tls, errors};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sql::{Engine, Parameter, Statement};
-use crate::value::{SqlType, Value, ValueRef};
+use crate::value::ValueRef;
 
-/// Outside strict mode, the server cuts a value to fit its column and only warns.
-const SESSION: &str = "SET sql_mode = CONCAT(@@sql_mode, ',STRICT_ALL_TABLES'), autocommit = 1";
-const KEY_STEP: &str = "SHOW VARIABLES WHERE Variable_name IN ('auto_increment_increment', 'wsrep_on')";
+/// Outside strict mode, the server cuts a value to fit its column and only warns. The zero date has to be allowed where rows
+/// have it already, and Envelope writes it nowhere else. `TRADITIONAL` would forbid it again.
+const SESSION: &str = "SET sql_mode = CONCAT(REPLACE(REPLACE(@@sql_mode, 'NO_ZERO_DATE', ''), 'TRADITIONAL', ''), \
+                       ',STRICT_ALL_TABLES'), autocommit = 1";
+const VARIABLES: &str =
+    "SHOW VARIABLES WHERE Variable_name IN ('auto_increment_increment', 'wsrep_on', 'version', 'pseudo_thread_id', 'server_uuid')";
+
+const CANNOT_PREPARE: &str = "1295";
 
 /// How many parameters the large statements that a connection keeps prepared may have together.
 const MOST_KEPT: usize = 1 << 16;
@@ -29,6 +39,8 @@ pub(super) struct Link {
     pub(super) key_step: Option<i64>,
     /// The text and the number of parameters of each large insert that is kept. `None` if the connection is only lent.
     kept: Option<Vec<(String, usize)>>,
+    /// MySQL's own timeout ends only reads.
+    timeout: Option<Arc<Timeout>>,
 }
 
 pub(super) fn secure(mut options: MySqlConnectOptions, settings: &Settings) -> MySqlConnectOptions {
@@ -60,14 +72,30 @@ fn timeouts(settings: &Settings) -> String {
 pub(super) async fn connect(options: &MySqlConnectOptions, settings: &Settings) -> Result<Link> {
     let target = format!("MySQL at {}:{}", options.get_host(), options.get_port());
     let mut connection = target::connect(options, &target).await?;
-    let rows = connection
-        .fetch_all(AssertSqlSafe(format!("{SESSION}{}; {KEY_STEP}", timeouts(settings))))
-        .await
-        .map_err(errors::of_sqlx)?;
-    let values: Vec<String> = rows.iter().filter_map(|row| row.try_get_unchecked(1).ok()).collect();
-    let key_step =
-        values.iter().find_map(|value| value.parse().ok()).filter(|_| values.iter().all(|value| value != "ON"));
-    Ok(Link { lease: Lease::own(connection), key_step, kept: Some(Vec::new()) })
+    let text = format!("{SESSION}{}; {VARIABLES}", timeouts(settings));
+    let rows = connection.fetch_all(AssertSqlSafe(text)).await.map_err(errors::of_sqlx)?;
+    let variable = |name: &str| -> Option<String> {
+        let row = rows.iter().find(|row| row.try_get_unchecked(0).is_ok_and(|own: &str| own == name))?;
+        row.try_get_unchecked(1).ok()
+    };
+    let version = variable("version").unwrap_or_default();
+    let engine = engine_of(&version);
+    engine.check_version(&version)?;
+    let is_clustered = variable("wsrep_on").is_some_and(|value| value == "ON");
+    let timeout = settings.statement_timeout.filter(|_| !engine.spec().times_out_writes).and_then(|limit| {
+        let (session, server) = (variable("pseudo_thread_id")?.parse().ok()?, variable("server_uuid")?);
+        Some(Arc::new(Timeout { limit, options: options.clone(), session, server }))
+    });
+    Ok(Link {
+        lease: Lease::own(connection),
+        key_step: variable("auto_increment_increment").and_then(|step| step.parse().ok()).filter(|_| !is_clustered),
+        kept: settings.short_cuts.then(Vec::new),
+        timeout,
+    })
+}
+
+fn engine_of(version: &str) -> Engine {
+    if version.contains("MariaDB") { Engine::MariaDb } else { Engine::MySql }
 }
 
 pub(super) fn address(options: &MySqlConnectOptions) -> Address {
@@ -84,7 +112,13 @@ impl AdoptablePool for MySqlPool {
 
 impl Link {
     pub(super) fn new(lease: Lease<MySql>) -> Self {
-        Self { lease, key_step: None, kept: None }
+        Self { lease, key_step: None, kept: None, timeout: None }
+    }
+
+    pub(super) async fn check_version(&mut self) -> Result<()> {
+        let row = self.lease.get()?.fetch_one("SELECT VERSION()").await.map_err(errors::of_sqlx)?;
+        let version: &str = row.try_get_unchecked(0).unwrap_or_default();
+        engine_of(version).check_version(version)
     }
 
     pub(super) fn is_lost(&mut self) -> bool {
@@ -99,11 +133,38 @@ impl Link {
         Some(self.lease)
     }
 
-    pub(super) async fn run(&mut self, statement: Statement, sink: &mut Option<Box<dyn Sink>>) -> Result<Done> {
+    pub(super) async fn run(
+        &mut self,
+        statement: Statement,
+        sink: &mut Option<Box<dyn Sink>>,
+        in_transaction: bool,
+    ) -> Result<Done> {
         // Raw SQL may change the step.
-        if !statement.cached && statement.operation().eq_ignore_ascii_case("SET") && sink.is_some() {
+        if statement.table.is_none() && sink.is_some() && !statement.operation().eq_ignore_ascii_case("SELECT") {
             self.key_step = None;
         }
+        // What a transaction has not committed can be taken back, even if it was stopped too late.
+        match self.timeout.clone().filter(|_| in_transaction && sink.as_ref().is_some_and(|sink| !sink.is_stream())) {
+            Some(timeout) => Box::pin(timeout.watch(self.send(statement, sink))).await,
+            None => self.send(statement, sink).await,
+        }
+    }
+
+    async fn send(&mut self, statement: Statement, sink: &mut Option<Box<dyn Sink>>) -> Result<Done> {
+        let is_bare = statement.table.is_none() && sink.is_some() && statement.parameter_count() == 0;
+        let text = is_bare.then(|| statement.text.clone());
+        match (self.send_as_it_is(statement, sink).await, text) {
+            // MySQL cannot prepare some statements, such as `CREATE TRIGGER`. Rows in its text format are not decoded.
+            (Err(error), Some(text)) if error.code() == Some(CANNOT_PREPARE) => {
+                let results = self.lease.get()?.fetch_many(sqlx::raw_sql(AssertSqlSafe(text)));
+                let refuse = |_: &_, _: &mut dyn Sink| Err(Error::new(ErrorKind::Unsupported, error.to_string()));
+                drain(results, sink, note_outcome, refuse).await
+            }
+            (sent, _) => sent,
+        }
+    }
+
+    async fn send_as_it_is(&mut self, statement: Statement, sink: &mut Option<Box<dyn Sink>>) -> Result<Done> {
         let (cached, connection) = (statement.cached || self.keeps(&statement).await?, self.lease.get()?);
         let (count, text) = (statement.parameter_count(), AssertSqlSafe(statement.text));
         let results = if sink.is_none() {
@@ -121,12 +182,8 @@ impl Link {
                 .map_err(Error::invalid_value)?;
             connection.fetch_many(sqlx::query_with(text, arguments).persistent(cached))
         };
-        let finished = |outcome: MySqlQueryResult, done: &mut Done| {
-            done.affected += outcome.rows_affected();
-            done.keys.push(outcome.last_insert_id().cast_signed());
-        };
         let mut decoder = decode::Decoder::default();
-        drain(results, sink, finished, |row, sink| sink.row(&mut decoder.cells(row))).await
+        drain(results, sink, note_outcome, |row, sink| sink.row(&mut decoder.cells(row))).await
     }
 
     /// An import repeats one size of batch, and preparing that costs half as much as running it. But it takes the
@@ -144,10 +201,13 @@ impl Link {
     }
 }
 
+fn note_outcome(outcome: MySqlQueryResult, done: &mut Done) {
+    done.affected += outcome.rows_affected();
+    done.keys.push(outcome.last_insert_id().cast_signed());
+}
+
 fn bind(arguments: &mut MySqlArguments, parameter: &Parameter) -> Result<(), sqlx::error::BoxDynError> {
     match parameter {
-        // Compared with text, the column would be rounded to a float.
-        Parameter::Value(Value::Decimal(text), SqlType::UnsignedBigInt) => arguments.add(text.parse::<u64>()?),
         Parameter::Value(value, _) => bind_value(arguments, value.as_ref()),
         Parameter::Array(..) => Err("MySQL has no arrays".into()),
     }
@@ -162,6 +222,11 @@ fn bind_value(arguments: &mut MySqlArguments, value: ValueRef<'_>) -> Result<(),
         ValueRef::Text(text) => arguments.add(text),
         ValueRef::Bytes(bytes) => arguments.add(bytes),
         ValueRef::Uuid(bytes) => arguments.add(bytes.as_slice()),
+        // Compared with text, an integer column would be rounded to a float, and `BIT` would take its bytes.
+        ValueRef::Decimal(text) => match text.parse::<u64>() {
+            Ok(number) if number > i64::MAX.unsigned_abs() => arguments.add(number),
+            _ => arguments.add(text),
+        },
         other => arguments.add(other.to_text().as_deref()),
     }
 }
@@ -176,7 +241,7 @@ pub(super) fn classify(error: &MySqlDatabaseError) -> Error {
         // MariaDB's snapshot isolation, and TiDB's write conflict.
         1020 | 9007 => ErrorKind::SerializationFailure,
         1205 | 1969 | 3024 | 3572 => ErrorKind::Timeout,
-        1264 | 1265 | 1292 | 1366 | 1406 | 1690 => ErrorKind::InvalidValue,
+        1264 | 1265 | 1292 | 1366 | 1406 | 1416 | 1690 | 3140 | 3141 | 3157 | 3988 => ErrorKind::InvalidValue,
         // After 1180, Galera may have passed the commit on.
         1047 | 1053 | 1153 | 1180 | 1927 | 2006 | 2013 | 4031 => ErrorKind::Connection,
         _ => ErrorKind::Database,

@@ -3,14 +3,14 @@
 //! sqlx's pool pings each connection that comes back, and hands out the one that has waited longest. Envelope's does
 //! neither, so a read and the commit after it use one warm connection and no further round trip.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use deadpool::managed::{self, Object, PoolError, QueueMode, WeakPool};
 use futures_util::future::BoxFuture;
 
 use super::connection::{Connection, Hold, Watch};
-use super::link::Link;
+use super::link::{Link, Route};
 use super::target::{Address, Target};
 use super::{Settings, errors};
 use crate::error::{Error, ErrorKind, Result};
@@ -33,6 +33,8 @@ pub(super) enum Source {
 pub struct Pool {
     source: Source,
     address: Arc<Address>,
+    /// What the first connection found. Envelope's own ones each find out for themselves.
+    pub(super) route: OnceLock<Route>,
     pub(crate) slow_statement: Duration,
 }
 
@@ -44,7 +46,7 @@ pub trait AdoptablePool {
 
 impl Pool {
     pub(super) fn new(source: Source, address: Address) -> Self {
-        Self { source, address: Arc::new(address), slow_statement: Settings::default().slow_statement }
+        Self { source, address: Arc::new(address), route: OnceLock::new(), slow_statement: Settings::default().slow_statement }
     }
 
     /// Makes no connection to a server yet.
@@ -64,15 +66,26 @@ impl Pool {
         self.address.engine
     }
 
-    /// Whether SQLite is told to stop a statement that runs too long.
-    pub(super) fn interrupts(&self) -> bool {
-        let has_timeout =
-            matches!(&self.source, Source::Own(pool) if pool.manager().settings.statement_timeout.is_some());
-        has_timeout && self.engine() == Engine::Sqlite
+    pub(super) fn has_statement_timeout(&self) -> bool {
+        matches!(&self.source, Source::Own(pool) if pool.manager().settings.statement_timeout.is_some())
     }
 
     pub(crate) fn acquire(&self, engine: Option<Engine>) -> BoxFuture<'_, Result<Connection>> {
-        Box::pin(async move { Ok(self.connection(self.hold().await?, engine)) })
+        Box::pin(async move {
+            let mut hold = self.hold().await?;
+            match (&mut hold, self.route.get()) {
+                (Hold::Lent(link), Some(&route)) => link.follow(route),
+                (Hold::Lent(link), None) => {
+                    link.set_dirty(true);
+                    let route = Box::pin(link.examine()).await?;
+                    link.set_dirty(false);
+                    let _ = self.route.set(route);
+                }
+                (Hold::Own(link), None) => _ = self.route.set(link.route()),
+                _ => {}
+            }
+            Ok(self.connection(hold, engine))
+        })
     }
 
     pub(super) fn connection(&self, hold: Hold, engine: Option<Engine>) -> Connection {

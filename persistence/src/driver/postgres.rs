@@ -4,12 +4,16 @@ pub(super) mod catalog;
 mod copy;
 mod decode;
 mod encode;
+mod pooler;
+
+use std::time::Duration;
 
 use sqlx::postgres::{PgArguments, PgConnectOptions, PgDatabaseError, PgQueryResult, PgSslMode};
 use sqlx::{Arguments, AssertSqlSafe, Executor, PgPool, Postgres, Row};
 
 use super::connection::drain;
 use super::lease::Lease;
+use super::link::Route;
 use super::pool::{AdoptablePool, Pool, Source};
 use super::settings::millis;
 use super::target::{self, Address};
@@ -24,6 +28,9 @@ pub(super) struct Link {
     lease: Lease<Postgres>,
     /// `None` where the connection is only lent, or the server merely speaks PostgreSQL's protocol.
     copies: Option<copy::Copies>,
+    pub(super) route: Route,
+    /// Behind a pooler, the timeouts as statements that follow each `BEGIN`. Those of the session would reach other clients.
+    pub(super) local_settings: String,
 }
 
 pub(super) fn secure(mut options: PgConnectOptions, settings: &Settings) -> PgConnectOptions {
@@ -41,16 +48,26 @@ pub(super) fn secure(mut options: PgConnectOptions, settings: &Settings) -> PgCo
 
 pub(super) async fn connect(options: &PgConnectOptions, settings: &Settings) -> Result<Link> {
     let target = format!("PostgreSQL at {}:{}", options.get_host(), options.get_port());
-    let mut connection = target::connect(options, &target).await?;
+    let connection = match target::connect(options, &target).await {
+        // PgBouncer refuses a parameter that it does not know. The server's default prints floats exactly too.
+        Err(error) if error.to_string().contains("extra_float_digits") => {
+            target::connect(&options.clone().extra_float_digits(None), &target).await?
+        }
+        connection => connection?,
+    };
+    let mut link = Link::new(Lease::own(connection));
+    let is_genuine = link.greet().await?;
+    link.copies = (is_genuine && settings.short_cuts).then(copy::Copies::default);
+    let scope = if link.route == Route::Direct { "SESSION" } else { "LOCAL" };
     let timeouts = [("statement_timeout", settings.statement_timeout), ("lock_timeout", settings.lock_timeout)];
-    let set = timeouts.into_iter().filter_map(|(name, timeout)| Some(format!("SET {name} = {}; ", millis(timeout?))));
-    let rows = connection
-        .fetch_all(AssertSqlSafe(set.collect::<String>() + "SELECT version()"))
-        .await
-        .map_err(errors::of_sqlx)?;
-    let is_genuine =
-        rows.iter().any(|row| row.try_get::<&str, _>(0).is_ok_and(|version| version.starts_with("PostgreSQL")));
-    Ok(Link { lease: Lease::own(connection), copies: is_genuine.then(copy::Copies::default) })
+    let set = |(name, timeout): (&str, Option<Duration>)| Some(format!("; SET {scope} {name} = {}", millis(timeout?)));
+    let timeouts: String = timeouts.into_iter().filter_map(set).collect();
+    if link.route != Route::Direct {
+        link.local_settings = timeouts;
+    } else if !timeouts.is_empty() {
+        link.control(timeouts).await?;
+    }
+    Ok(link)
 }
 
 pub(super) fn address(options: &PgConnectOptions) -> Address {
@@ -67,7 +84,29 @@ impl AdoptablePool for PgPool {
 
 impl Link {
     pub(super) fn new(lease: Lease<Postgres>) -> Self {
-        Self { lease, copies: None }
+        Self { lease, copies: None, route: Route::Direct, local_settings: String::new() }
+    }
+
+    pub(super) async fn examine(&mut self) -> Result<Route> {
+        self.greet().await.map(|_| self.route)
+    }
+
+    /// Checks the version and finds the route. Returns whether the server is PostgreSQL itself.
+    async fn greet(&mut self) -> Result<bool> {
+        let connection = self.lease.get()?;
+        let text = format!("SELECT version(), current_setting('server_version'), {}", pooler::IS_DIRECT);
+        let row = connection.fetch_one(sqlx::raw_sql(AssertSqlSafe(text))).await.map_err(errors::of_sqlx)?;
+        let text = |cell: usize| row.try_get_unchecked::<&str, _>(cell).unwrap_or_default();
+        Engine::Postgres.check_version(text(1))?;
+        let is_genuine = text(0).starts_with("PostgreSQL");
+        if is_genuine && text(2) != "t" {
+            self.route = pooler::examine(connection).await?;
+        }
+        Ok(is_genuine)
+    }
+
+    async fn control(&mut self, text: impl Into<String>) -> Result<()> {
+        self.send(Statement::plain(text), &mut None).await.map(drop)
     }
 
     pub(super) fn is_lost(&mut self) -> bool {
@@ -82,7 +121,34 @@ impl Link {
         Some(self.lease)
     }
 
-    pub(super) async fn run(&mut self, statement: Statement, sink: &mut Option<Box<dyn Sink>>) -> Result<Done> {
+    pub(super) async fn run(
+        &mut self,
+        mut statement: Statement,
+        sink: &mut Option<Box<dyn Sink>>,
+        in_transaction: bool,
+    ) -> Result<Done> {
+        let Route::Pooled { keeps_statements } = self.route else { return self.send(statement, sink).await };
+        statement.cached &= keeps_statements;
+        // Text without a result is sent in one message, which no pooler can divide.
+        let is_safe = in_transaction || sink.is_none() || statement.cached && self.local_settings.is_empty();
+        if is_safe { Box::pin(self.send(statement, sink)).await } else { Box::pin(self.enclose(statement, sink)).await }
+    }
+
+    /// Runs a statement in a transaction of its own, which keeps a pooler from changing the session under it.
+    async fn enclose(&mut self, statement: Statement, sink: &mut Option<Box<dyn Sink>>) -> Result<Done> {
+        self.control(format!("BEGIN{}", self.local_settings)).await.inspect_err(|_| self.lease.abandon())?;
+        match self.send(statement, sink).await {
+            Ok(done) => self.control("COMMIT").await.map(|()| done),
+            Err(error) => {
+                if error.kind() == ErrorKind::Connection || self.control("ROLLBACK").await.is_err() {
+                    self.lease.abandon();
+                }
+                Err(error)
+            }
+        }
+    }
+
+    async fn send(&mut self, statement: Statement, sink: &mut Option<Box<dyn Sink>>) -> Result<Done> {
         let (connection, copies) = (self.lease.get()?, self.copies.as_mut().filter(|_| copy::suits(&statement)));
         let candidate = copies.is_some().then(|| statement.text.clone());
         if let Some((copies, sink)) = copies.zip(sink.as_deref_mut())

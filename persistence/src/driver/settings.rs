@@ -15,6 +15,8 @@ pub(crate) struct Settings {
     pub(crate) tls: Option<Tls>,
     pub(crate) root_certificate: Option<PathBuf>,
     pub(crate) slow_statement: Duration,
+    /// Only tests turn this off.
+    pub(crate) short_cuts: bool,
 }
 
 /// Whether the connections to a server are encrypted. `Required` and `Verified` need the feature `tls-rustls`.
@@ -44,6 +46,7 @@ impl Default for Settings {
             tls: None,
             root_certificate: None,
             slow_statement: Duration::from_secs(1),
+short_cuts: true,
         }
     }
 }

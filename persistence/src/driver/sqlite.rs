@@ -1,6 +1,7 @@
 //! SQLite. sqlx opens the connections, and statements are stepped directly, on tokio's blocking threads.
 
 pub(super) mod catalog;
+mod collations;
 mod raw;
 mod runs;
 
@@ -18,7 +19,7 @@ use super::target::{self, Address};
 use super::{Done, Settings, Sink, errors};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sql::{Engine, Statement};
-use raw::Handle;
+use raw::{Handle, Interrupter};
 
 /// How many instructions SQLite runs between two looks at the clock.
 const STEPS: i32 = 10_000;
@@ -36,10 +37,30 @@ pub(super) struct Link {
     started: Option<Arc<Mutex<Instant>>>,
 }
 
+/// Interrupts a statement whose future is dropped, so that it lets go of its lock.
+struct InterruptOnDrop(Option<Interrupter>);
+
+impl Drop for InterruptOnDrop {
+    /// SQLite forgets an interrupt that comes before a statement starts, so it is repeated until the connection is let go.
+    fn drop(&mut self) {
+        let Some(interrupter) = self.0.take().filter(Interrupter::interrupt) else { return };
+        let _ = std::thread::Builder::new().spawn(move || {
+            while interrupter.interrupt() {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        });
+    }
+}
+
+pub(super) fn check_version() -> Result<()> {
+    Engine::Sqlite.check_version(&raw::version())
+}
+
 impl Target {
     pub(super) async fn of(url: &str, settings: &Settings) -> Result<Self> {
         static MEMORIES: AtomicU64 = AtomicU64::new(0);
 
+        check_version()?;
         let mut options: SqliteConnectOptions = target::parse(url)?;
         let (path, query) = url.split_once('?').unwrap_or((url, ""));
         let in_memory = matches!(path.trim_start_matches("sqlite:").trim_start_matches("//"), ":memory:" | "")
@@ -110,7 +131,7 @@ impl Link {
         self.handle.map(Handle::into_lease)
     }
 
-    pub(super) async fn run(&mut self, statement: Statement, sink: &mut Option<Box<dyn Sink>>) -> Result<Done> {
+    pub(super) async fn run(&mut self, statement: Statement, sink: &mut Option<Box<dyn Sink>>, _: bool) -> Result<Done> {
         if let Some(Ok(mut started)) = self.started.as_deref().map(Mutex::lock) {
             *started = Instant::now();
         }
@@ -121,8 +142,11 @@ impl Link {
             return runs::run(handle, &statement, sink);
         }
         let (mut handle, mut owned) = (self.handle.take().ok_or_else(lease::lost)?, sink.take());
+        let mut guard = InterruptOnDrop(Some(handle.interrupter()));
         let task = tokio::task::spawn_blocking(move || (runs::run(&mut handle, &statement, &mut owned), handle, owned));
-        match task.await {
+        let outcome = task.await;
+        guard.0 = None;
+        match outcome {
             Ok((result, handle, owned)) => {
                 (self.handle, *sink) = (Some(handle), owned);
                 result

@@ -50,6 +50,7 @@ impl Mapping {
             builder.add_inverse_sides();
             builder.resolve_targets();
             builder.add_discriminators();
+            builder.name_attributes();
             builder.adopt_keys(adopted);
             builder.store();
             builder.adopt_references(adopted);
@@ -176,6 +177,17 @@ impl Builder {
                     "`{other}` and `{label}` both map the table `{name}`. Name another table, or make one side of an \
                      association the inverse with `mapped_by`."
                 ));
+            }
+        }
+    }
+
+    /// Tells each column of an entity which attribute maps it. Of several that share one, the first counts.
+    fn name_attributes(&mut self) {
+        for entity in 0..self.mapping.entities.len() {
+            for leaf in self.mapping.entities[entity].leaves.iter().rev() {
+                for column in self.mapping.columns(leaf).to_vec() {
+                    self.mapping.schema.tables[entity].columns[column].attribute.clone_from(&leaf.name);
+                }
             }
         }
     }

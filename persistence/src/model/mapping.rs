@@ -30,6 +30,8 @@ pub(crate) struct Mapping {
     pub(crate) elements: Vec<ElementsMap>,
     /// Some column is `#[created_at]` or `#[updated_at]`.
     pub(crate) has_stamps: bool,
+    /// Every statement and every row takes the general path. Only tests set it.
+    pub(crate) avoids_short_cuts: bool,
     pub(super) by_type: HashMap<TypeId, EntityId>,
 }
 

@@ -32,7 +32,7 @@ pub(crate) trait Row {
 pub(crate) enum Place {
     Absent,
     Value(usize, SqlType),
-    Reference { cells: Vec<(usize, SqlType)>, via: u16 },
+    Reference { cells: Vec<(usize, SqlType)>, via: u16, is_number: bool },
 }
 
 enum Source<'a> {
@@ -115,16 +115,15 @@ impl<'a> Reader<'a> {
     /// Reads the next leaf only if it is a reference whose key is one number. The result fits in registers.
     fn numeric_reference(&mut self) -> Option<(i64, u16)> {
         let Source::Row(row, places) = &mut self.source else { return None };
-        let Some(Place::Reference { cells, via }) = places.get(self.next) else { return None };
-        let [(cell, ty)] = cells[..] else { return None };
-        let Ok(ValueRef::Int(number)) = row.get(cell) else { return None };
-        self.next += usize::from(ty.is_integer());
-        ty.is_integer().then_some((number, *via))
+        let Some(Place::Reference { cells, via, is_number: true }) = places.get(self.next) else { return None };
+        let Ok(ValueRef::Int(number)) = row.get(cells.first()?.0) else { return None };
+        self.next += 1;
+        Some((number, *via))
     }
 
     fn any_reference(&mut self) -> Result<Option<RawRef>> {
         if let Source::Row(row, places) = &mut self.source
-            && let Some(Place::Reference { cells, via }) = places.get(self.next)
+            && let Some(Place::Reference { cells, via, .. }) = places.get(self.next)
         {
             self.next += 1;
             return Ok(row.key(cells)?.map(|key| RawRef::to_stored(key, *via)));
@@ -161,7 +160,7 @@ impl<'a> Reader<'a> {
             None => return Ok(None),
             Some(Place::Absent) => Datum::Absent,
             Some(Place::Value(cell, ty)) => Datum::Value(row.get(*cell)?.conform(*ty)?),
-            Some(Place::Reference { cells, via }) => match row.key(cells)? {
+            Some(Place::Reference { cells, via, .. }) => match row.key(cells)? {
                 Some(key) => Datum::Reference(RawRef::to_stored(key, *via)),
                 None => Datum::NULL,
             },

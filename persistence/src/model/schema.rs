@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::OnDelete;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::value::{SqlType, Storage, Value, ValueRef};
 
 pub(crate) type TableId = usize;
@@ -36,6 +36,8 @@ pub(crate) struct Table {
     pub(crate) discriminator: Option<usize>,
     /// The catalog lists no check constraint or trigger that could object to a temporary value.
     pub(crate) unchecked: bool,
+    /// Its storage engine cannot roll back, as MySQL's MyISAM cannot.
+    pub(crate) lacks_transactions: bool,
     /// It only keeps the place of a table-per-class hierarchy, whose keys are all reserved before the first write.
     pub(crate) placeholder: bool,
     /// It has one row for each entity that it holds, and that row counts as the entity.
@@ -45,6 +47,8 @@ pub(crate) struct Table {
 #[derive(Debug, Clone)]
 pub(crate) struct Column {
     pub(crate) name: String,
+    /// What errors call the attribute that maps it.
+    pub(crate) attribute: String,
     /// The type of the field. [`Column::storage`] has that of the column.
     pub(crate) ty: SqlType,
     pub(crate) nullable: bool,
@@ -99,6 +103,7 @@ pub(crate) struct ForeignKey {
 impl Column {
     pub(crate) fn new(name: String, ty: SqlType) -> Self {
         Self {
+            attribute: name.clone(),
             name,
             ty,
             nullable: false,
@@ -146,6 +151,20 @@ impl Column {
         Value::Int(
             next.filter(|&next| next <= self.storage.largest && self.read(ValueRef::Int(next)).is_ok()).unwrap_or(1),
         )
+    }
+
+    /// `value` in the form that the column takes, or the reason why it takes none.
+    #[inline]
+    pub(crate) fn fit<'v>(&self, value: Cow<'v, Value>) -> Result<Cow<'v, Value>> {
+        let encoded = match self.storage.is_encoded(&value) || value.is_null() {
+            true => value,
+            false => Cow::Owned(self.storage.encode(value.into_owned())),
+        };
+        let Some(objection) = self.storage.objection(&encoded) else { return Ok(encoded) };
+        Err(Error::misfit(format!(
+            "`{}` cannot be {encoded}. That does not fit the column `{}`, which {objection}. Change the value or the column.",
+            self.attribute, self.name
+        )))
     }
 
     /// A stored value as its field would hold it.

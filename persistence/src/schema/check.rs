@@ -28,6 +28,7 @@ pub(crate) fn differences(comparison: &Comparison<'_>) -> Vec<Difference> {
     let mut found: Vec<Difference> = comparison.missing_tables().into_iter().map(missing).collect();
     for pair in comparison.pairs.iter().flatten() {
         let mut check = Check { comparison, pair, table: &comparison.stored.tables[pair.id], found: &mut found };
+        check.transactions();
         check.columns();
         if pair.has_constraints() {
             check.keys();
@@ -42,6 +43,17 @@ impl Check<'_> {
         let (table, label) = (self.comparison.name(self.pair.id).to_string(), &self.table.label);
         let message = format!("{label}: `{}` of the table `{table}` {problem}.", columns.join("`, `"));
         self.found.push(Difference { kind, table, columns, message });
+    }
+
+    fn transactions(&mut self) {
+        if self.pair.actual.lacks_transactions {
+            let (table, label) = (self.comparison.name(self.pair.id).to_string(), &self.table.label);
+            let message = format!(
+                "{label}: the table `{table}` cannot roll back, so only one row can be committed at a time. Convert it with \
+                 `ALTER TABLE … ENGINE = InnoDB`."
+            );
+            self.found.push(Difference { kind: DifferenceKind::NoTransactions, table, columns: Vec::new(), message });
+        }
     }
 
     fn declared(&self, columns: &[usize]) -> Vec<String> {
@@ -67,7 +79,7 @@ impl Check<'_> {
                     DifferenceKind::Type,
                     misfit(comparison.engine(), column, &comparison.form_of(declared, actual), actual),
                 ),
-                (DifferenceKind::Nullability, nullability(column, actual).filter(|_| is_table && !is_key)),
+                (DifferenceKind::Nullability, nullability(comparison.engine(), column, actual).filter(|_| is_table && !is_key)),
                 (DifferenceKind::Generation, generation(column, actual, is_key).filter(|_| is_table)),
             ];
             for (kind, problem) in problems.into_iter().filter_map(|(kind, problem)| Some((kind, problem?))) {
@@ -139,12 +151,20 @@ impl Column {
     pub(crate) fn needs_value(&self) -> bool {
         !self.nullable && self.default.is_none() && self.generated.is_none() && self.identity.is_none()
     }
+
+    /// Whether it takes no NULL, and MySQL's zero date stands for that.
+    pub(crate) fn has_zero_date(&self, engine: Engine) -> bool {
+        engine.is_mysql() && matches!(self.form, Form::Date | Form::DateTime(_) | Form::Timestamp(_))
+            && !self.nullable
+            && self.default.as_ref().is_some_and(|default| default.starts_with("'0000-00-00"))
+    }
 }
 
-fn nullability(column: &model::Column, actual: &Column) -> Option<String> {
+fn nullability(engine: Engine, column: &model::Column, actual: &Column) -> Option<String> {
     match (column.nullable, actual.nullable) {
         _ if actual.generated.is_some() => None,
         (false, true) => Some("takes NULL, which its field cannot hold. Make the field an `Option`".to_owned()),
+        (true, false) if actual.has_zero_date(engine) => None,
         (true, false) if !column.read_only && column.default.is_none() => {
             Some("is NOT NULL, but its field can be empty. Make the field required".to_owned())
         }
@@ -216,7 +236,7 @@ fn represents(engine: Engine, ty: SqlType, form: &Form) -> bool {
         Form::Decimal(size) if ty.is_integer() || ty == SqlType::Bool => size.is_none_or(|(_, places)| places == 0),
         Form::Decimal(_) => is_float || ty == SqlType::Decimal || is_sqlite && is_instant,
         Form::Text(length) => match ty {
-            SqlType::Uuid => length.is_none_or(|length| length >= 36),
+            SqlType::Uuid => length.is_none_or(|length| length >= 32),
             SqlType::Text | SqlType::Json => true,
             _ => is_sqlite && (is_instant || matches!(ty, SqlType::Time | SqlType::Decimal)),
         },

@@ -3,7 +3,7 @@
 //! The types in a catalog and those that a model would create pass through the same parser, so they compare whatever
 //! their spelling.
 
-use crate::sql::Engine;
+use crate::sql::{Engine, escapes};
 use crate::sql::tokens::{Class, Token, tokens};
 use crate::value::SqlType;
 
@@ -63,7 +63,7 @@ impl Form {
             (Engine::Sqlite, _) => Some(Self::of_sqlite(&words.join(" "))),
             (Engine::Postgres, [.., "[]" | "array"]) => None,
             (Engine::MySql | Engine::MariaDb, ["enum", ..]) => {
-                Some(Self::Enum(arguments.iter().map(|label| label.unquoted().replace("\\\\", "\\")).collect()))
+                Some(Self::Enum(arguments.iter().map(|label| escapes::unescaped(label.inside())).collect()))
             }
             _ => Self::of_server(engine.is_mysql(), &words, &sizes),
         };

@@ -1,4 +1,4 @@
-//! Reads a database's structure, in a fixed number of statements for each schema.
+//! Reads a database's structure, in a few statements for each schema.
 //!
 //! The engines' readers note references by name. They are resolved once every schema that they lead to has been read.
 

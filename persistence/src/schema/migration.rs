@@ -97,7 +97,7 @@ pub(crate) async fn plan_migration(
     let renames = renames::apply(&mut inspection, mapping, options)?;
     if inspection.engine() == Engine::Sqlite && !renames.is_empty() {
         // Only SQLite itself can say what the renames make of its triggers, indexes and checks.
-        connection.begin(Engine::Sqlite.begin()).await?;
+        connection.begin(&Engine::Sqlite.begin()).await?;
         for rename in &renames {
             connection.control(rename).await.map_err(|error| error.context(format!("Cannot run `{rename}`")))?;
         }

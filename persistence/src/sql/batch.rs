@@ -6,11 +6,11 @@ use std::hash::{Hash, Hasher};
 use indexmap::IndexMap;
 
 use super::grid::{Entry, Grid};
-use super::{Dialect, Engine, Write};
-use crate::error::Result;
-use crate::model::{Cell, Change, Column, Kind, Table};
+use super::{Dialect, Engine, Write, spelling};
+use crate::error::{Error, Result};
+use crate::model::{Cell, Change, Kind, PRIMARY, Schema, Table};
 use crate::plan::{Batch, Plan, Problem, Step};
-use crate::value::{Value, push_with};
+use crate::value::{Key, Value, push_with};
 
 const MYSQL_PARAMETERS: usize = 65_535;
 
@@ -84,7 +84,9 @@ pub(crate) fn writes<'a>(
     // SQLite miscounts the references to a self-referencing row if its key is assigned, even to the value that it has.
     let targets =
         table.referenced_by.iter().flat_map(|&id| problem.schema.target_columns(&problem.schema.foreign_keys[id]));
-    let delicate: Vec<usize> = targets.copied().filter(|_| dialect.engine == Engine::Sqlite).collect();
+    let mut delicate: Vec<usize> = targets.copied().filter(|_| dialect.engine == Engine::Sqlite).collect();
+    // A session may refuse a zero date even where a row only keeps it.
+    delicate.extend((0..table.columns.len()).filter(|&column| table.columns[column].storage.zero_date));
     let alike = |one: &Shape, other: &Shape| {
         one.reset == other.reset && delicate.iter().all(|column| one.set.contains(column) == other.set.contains(column))
     };
@@ -102,14 +104,15 @@ pub(crate) fn writes<'a>(
     let mut writes = Vec::new();
     for run in items.chunk_by(|left, right| families[left.shape] == families[right.shape]) {
         let packs = if batch.kind == Kind::Insert { dialect.atomic_statements } else { !batch.ordered };
-        let empty = Write { packs, ..Write::new(table, batch.kind, &shapes, run) };
+        let short_cuts = dialect.short_cuts;
+        let empty = Write { packs, short_cuts, ..Write::new(problem.schema, table, batch.kind, &shapes, run) };
         let mut grid = Grid::with_capacity(empty.width(), run.len());
         let (generated, mut numbers) = (empty.generated_key(), Vec::new());
         for item in run {
             numbers.extend(
                 generated.map(|key| if let Cell::Pending { row, .. } = item.after[key] { Some(row) } else { None }),
             );
-            let row = empty.row(dialect.engine, item, &shapes[item.shape], resolve, &mut grid);
+            let row = empty.row(item, &shapes[item.shape], resolve, &mut grid);
             row.map_err(|error| error.context(item.change.describe(problem.schema)))?;
         }
         for (range, rows) in grid.chunks(dialect.batch_bytes, empty.most_rows(dialect.engine)) {
@@ -128,21 +131,31 @@ pub(crate) fn writes<'a>(
 /// The writes that insert `rows`, or update the stored rows that have their values of the unique key beside them.
 pub(crate) fn upserts<'a>(
     dialect: &Dialect,
+    schema: &'a Schema,
     table: &'a Table,
-    rows: Vec<(Vec<Cell>, Option<usize>)>,
+    rows: &'a [(Vec<Cell>, Option<usize>)],
 ) -> Result<Vec<Write<'a>>> {
     let mut shapes: IndexMap<(Vec<usize>, Option<usize>), Vec<Entry<'a>>> = IndexMap::new();
     for (row, key) in rows {
         let given = || row.iter().enumerate().filter_map(|(column, cell)| Some((column, cell.value()?)));
-        let entries = shapes.entry((given().map(|(column, _)| column).collect(), key)).or_default();
+        let entries = shapes.entry((given().map(|(column, _)| column).collect(), *key)).or_default();
+        let name_row = |error: Error| {
+            let named = &table.keys[key.unwrap_or(PRIMARY)];
+            let values = named.iter().map(|&column| row[column].value().cloned().unwrap_or_default());
+            error.context(format!("{} {}", table.label, Key::new(values.collect())))
+        };
         for (column, value) in given() {
-            entries.push(Some(fit(dialect.engine, &table.columns[column], Cow::Owned(value.clone()))?));
+            entries.push(Some(table.columns[column].fit(Cow::Borrowed(value)).map_err(name_row)?));
         }
     }
     let mut writes = Vec::new();
     for ((set, upsert), entries) in shapes {
+        if let Some(key) = upsert {
+            spelling::check_upsert(dialect.engine, table, key)?;
+        }
         let none = Vec::new;
         let empty = Write {
+            schema,
             table,
             kind: Kind::Insert,
             key: none(),
@@ -152,6 +165,7 @@ pub(crate) fn upserts<'a>(
             optional: false,
             upsert,
             packs: false,
+            short_cuts: false,
             is_mixed: false,
             rows: Grid::default(),
             steps: Vec::new(),
@@ -204,7 +218,7 @@ impl Shape {
 
 impl<'a> Write<'a> {
     /// A write with no rows yet, whose columns are the union of those of `items`.
-    fn new(table: &'a Table, kind: Kind, shapes: &[Shape], items: &[Item<'_>]) -> Self {
+    fn new(schema: &'a Schema, table: &'a Table, kind: Kind, shapes: &[Shape], items: &[Item<'_>]) -> Self {
         let mut used = vec![false; shapes.len()];
         items.iter().for_each(|item| used[item.shape] = true);
         let union = |part: fn(&Shape) -> &Vec<usize>| -> Vec<usize> {
@@ -214,6 +228,7 @@ impl<'a> Write<'a> {
         let Shape { key, reset, optional, .. } = shapes[items[0].shape].clone();
         let (set, guard) = (union(|shape| &shape.set), union(|shape| &shape.guard));
         Self {
+            schema,
             table,
             kind,
             key,
@@ -223,6 +238,7 @@ impl<'a> Write<'a> {
             optional,
             upsert: None,
             packs: false,
+            short_cuts: false,
             is_mixed: used.iter().filter(|&&used| used).count() > 1,
             rows: Grid::default(),
             steps: Vec::new(),
@@ -236,7 +252,6 @@ impl<'a> Write<'a> {
 
     fn row(
         &self,
-        engine: Engine,
         item: &Item<'a>,
         shape: &Shape,
         resolve: Resolver<'_>,
@@ -254,12 +269,12 @@ impl<'a> Write<'a> {
             let described = &self.table.columns[column];
             match &item.after[column] {
                 _ if shape.set.len() != self.set.len() && !shape.set.contains(&column) => out.push(None),
-                Cell::Value(value) if described.storage.is_encoded(value) && is_storable(engine, value) => {
-                    out.borrow(value)
-                }
+                Cell::Value(value) if self.short_cuts && described.storage.plainly_takes(value) => out.borrow(value),
                 cell => match cell.is_pending().then(|| resolve(cell)) {
-                    Some(Some(Value::Int(key))) if described.storage.ty.is_integer() => out.number(key),
-                    _ => out.push(Some(fit(engine, described, value(cell))?)),
+                    Some(Some(Value::Int(key))) if self.short_cuts && described.storage.plainly_takes(&Value::Int(key)) => {
+                        out.number(key)
+                    }
+                    _ => out.push(Some(described.fit(value(cell))?)),
                 },
             }
         }
@@ -282,26 +297,3 @@ impl<'a> Write<'a> {
     }
 }
 
-#[inline]
-fn is_storable(engine: Engine, value: &Value) -> bool {
-    match value {
-        Value::Float(number) => {
-            number.is_finite() || engine == Engine::Postgres || engine == Engine::Sqlite && !number.is_nan()
-        }
-        Value::Text(text) => engine != Engine::Postgres || !text.as_bytes().contains(&0),
-        _ => true,
-    }
-}
-
-/// `value` as its column takes it. Engines would store some misfits as something else, so they are refused here.
-#[inline]
-pub(super) fn fit<'v>(engine: Engine, column: &Column, mut value: Cow<'v, Value>) -> Result<Cow<'v, Value>> {
-    let is_encoded = column.storage.is_encoded(&value);
-    if !is_encoded {
-        value = Cow::Owned(column.storage.encode(value.into_owned()));
-    }
-    match is_storable(engine, &value) && (is_encoded || column.storage.holds(&value)) {
-        true => Ok(value),
-        false => Err(Value::as_ref(&value).mismatch(&format!("the column `{}`", column.name))),
-    }
-}

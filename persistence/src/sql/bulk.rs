@@ -1,8 +1,8 @@
 //! The text of updates and deletes of all rows that a query finds.
 
-use super::batch::fit;
 use super::scope::{Context, Scope};
 use super::select::Purpose;
+use super::spelling::StoredSpelling;
 use super::{Sql, Statement};
 use crate::error::{Error, Result};
 use crate::model::{PRIMARY, Path, Role};
@@ -98,10 +98,21 @@ impl Scope<'_> {
         let bind = |(&column, value): (&usize, crate::value::Value)| {
             let described = &table.columns[column];
             let value = std::borrow::Cow::Owned(described.storage.round(&value).unwrap_or(value));
-            let value = fit(self.context.engine, described, value)?.into_owned();
-            Ok((column, self.sql().value(value, &described.storage).clone()))
+            let value = described.fit(value)?.into_owned();
+            Ok(self.sql().value(value, &described.storage).clone())
         };
-        columns.iter().zip(values.into_iter().chain(std::iter::repeat_with(Default::default))).map(bind).collect()
+        let given = columns.iter().zip(values.into_iter().chain(std::iter::repeat_with(Default::default)));
+        let given: Vec<Sql> = given.map(bind).collect::<Result<_>>()?;
+        let spelled = |(at, &column): (usize, &usize)| {
+            let mut sql = self.sql();
+            let mut give = |sql: &mut Sql, at: usize| _ = sql.append(&given[at]);
+            match StoredSpelling::of_target(sql.engine, self.context.schema, table, columns, at) {
+                Some(stored) => stored.or_given(&mut sql, at, &mut give),
+                None => give(&mut sql, at),
+            }
+            (column, sql)
+        };
+        Ok(columns.iter().enumerate().map(spelled).collect())
     }
 
     /// The WHERE clause. Joins and paging go into a subquery, wrapped twice because MySQL cannot read the table that it

@@ -33,7 +33,12 @@ impl Scope<'_> {
             }
             Node::Subquery(select) => {
                 let (sql, inner) = self.subquery(select, false)?;
-                inner.into_iter().take(1).map(|inner| Operand { sql: sql.clone(), nullable: true, ..inner }).collect()
+                let outer = |inner: Operand| {
+                    // A decimal has become a float on its way out.
+                    let spelling = inner.storage.spelling.clone().filter(|_| inner.ty != SqlType::Decimal);
+                    Operand { sql: sql.clone(), nullable: true, storage: Storage { spelling, ..inner.storage }, ty: inner.ty }
+                };
+                inner.into_iter().take(1).map(outer).collect()
             }
             Node::Raw(expression, ty) => vec![Operand::computed(sql.expression(expression).clone(), *ty, true)],
             Node::Path(_) | Node::Values(_) | Node::Entity(_) | Node::Parameter(_) => {
@@ -74,7 +79,8 @@ impl Scope<'_> {
         sql.push(call).push(before).absorb(argument.comparable()).push(after).push(")");
         Ok(match function {
             Aggregate::Minimum | Aggregate::Maximum => {
-                Operand { sql, nullable: true, storage: Storage { approximate: true, ..argument.storage }, ty }
+                let spelling = argument.storage.spelling.clone().filter(|_| ty != SqlType::Decimal);
+                Operand { sql, nullable: true, storage: Storage { approximate: true, spelling, ..argument.storage }, ty }
             }
             Aggregate::Count | Aggregate::CountDistinct => Operand::computed(sql, ty, false),
             Aggregate::Sum | Aggregate::Average => Operand::computed(self.denoised(sql, ty), ty, true),
@@ -85,7 +91,7 @@ impl Scope<'_> {
         let (left, mut sql) = (self.single(left)?, self.sql());
         let right = match self.values(right, None)?.and_then(|mut values| values.pop()) {
             Some(value) => {
-                Operand::computed(self.compared(value, &Operand::computed(self.sql(), left.ty, false)), left.ty, false)
+                Operand::computed(Operand::computed(self.sql(), left.ty, false).given(value), left.ty, false)
             }
             None => self.single(right)?,
         };

@@ -1,28 +1,15 @@
 //! The text of a filter.
 
-use super::rows::List;
+use super::comparison::{among, equals, is_null};
 use super::scope::{Operand, Resolved, Scope};
 use super::{Engine, Sql};
 use crate::error::{Error, Result};
 use crate::model::{Path, Role};
 use crate::query::{Comparison, Condition, Node, Pattern};
-use crate::value::{Key, SqlType, Storage, Value};
+use crate::value::{Key, SqlType, Value};
 
 /// The escape character of LIKE patterns. A backslash would need a different literal in each of MySQL's modes.
 const ESCAPE: char = '!';
-
-impl Comparison {
-    fn operator(self) -> &'static str {
-        match self {
-            Self::Equal => " = ",
-            Self::NotEqual => " <> ",
-            Self::Less => " < ",
-            Self::AtMost => " <= ",
-            Self::Greater => " > ",
-            Self::AtLeast => " >= ",
-        }
-    }
-}
 
 impl Scope<'_> {
     pub(super) fn condition(&mut self, sql: &mut Sql, condition: &Condition) -> Result<()> {
@@ -79,41 +66,17 @@ impl Scope<'_> {
 
     fn compare(&mut self, sql: &mut Sql, left: &Node, comparison: Comparison, right: &Node) -> Result<()> {
         let Resolved { operands, entity } = self.resolve(left)?;
-        let others: Vec<Sql> = if right.is_given() {
-            match (self.values(right, entity)?, comparison) {
-                (Some(values), Comparison::Equal | Comparison::NotEqual) if values.iter().all(Value::is_null) => {
-                    is_null(sql.push(if comparison == Comparison::Equal { "" } else { "NOT " }), &operands);
-                    return Ok(());
-                }
-                (Some(values), _) => {
-                    values.into_iter().zip(&operands).map(|(value, operand)| self.compared(value, operand)).collect()
-                }
-                (None, _) => {
-                    sql.push(if comparison == Comparison::NotEqual { "TRUE" } else { "FALSE" });
-                    return Ok(());
-                }
-            }
-        } else {
-            self.resolve(right)?.operands.iter().map(Operand::comparable).collect()
-        };
+        if right.is_given() {
+            compare_with_values(sql, &operands, comparison, self.values(right, entity)?);
+            return Ok(());
+        }
+        let others: Vec<Sql> = self.resolve(right)?.operands.iter().map(Operand::comparable).collect();
         let subjects: Vec<Sql> = operands.iter().map(Operand::comparable).collect();
         match (subjects.as_slice(), others.as_slice()) {
             ([subject], [other]) => sql.append(subject).push(comparison.operator()).append(other),
             _ => sql.tuple(&subjects).push(comparison.operator()).tuple(&others),
         };
         Ok(())
-    }
-
-    pub(super) fn compared(&self, value: Value, operand: &Operand) -> Sql {
-        let mut sql = self.sql();
-        let (before, after) = match (sql.engine, operand.storage.ty) {
-            // Both would compare a decimal that arrives as text with something else than a decimal.
-            (Engine::MySql | Engine::MariaDb, SqlType::Decimal) => ("CAST(", " AS DECIMAL(65, 30))"),
-            (Engine::Sqlite, SqlType::Decimal) => ("CAST(", " AS NUMERIC)"),
-            _ => ("", ""),
-        };
-        sql.push(before).value(value, &operand.compared_storage()).push(after);
-        sql
     }
 
     fn is_in(&mut self, sql: &mut Sql, subject: &Node, candidates: &[Node]) -> Result<()> {
@@ -149,7 +112,8 @@ impl Scope<'_> {
             Pattern::StartsWith => ("", "%"),
             Pattern::EndsWith => ("%", ""),
         };
-        sql.append(&subject.sql);
+        let is_foreign = subject.storage.limits.lacks_characters_of(&Value::Text(text.clone()));
+        sql.absorb(if is_foreign { subject.in_unicode() } else { subject.sql.clone() });
         // SQLite's LIKE ignores case where its `=` does not, so the literal forms use GLOB.
         if sql.engine == Engine::Sqlite && pattern != Pattern::Like && !subject.storage.inexact {
             let escape = |character: char| {
@@ -161,7 +125,10 @@ impl Scope<'_> {
         }
         let is_text =
             subject.storage.ty == SqlType::Text && (subject.storage.cast.is_none() || subject.storage.inexact);
-        sql.push(if sql.engine == Engine::Postgres && !is_text { "::text LIKE " } else { " LIKE " });
+        if sql.engine == Engine::Postgres && !is_text {
+            sql.readable(&subject.storage).push("::text");
+        }
+        sql.push(" LIKE ");
         sql.string(format!("{before}{}{after}", like_pattern(text, pattern == Pattern::Like)))
             .push(&format!(" ESCAPE '{ESCAPE}'"));
         Ok(())
@@ -218,29 +185,24 @@ impl Scope<'_> {
     }
 }
 
-/// A reference of several columns is empty as soon as one of them is NULL.
-fn is_null(sql: &mut Sql, operands: &[Operand]) {
-    sql.push("(");
-    for (index, operand) in operands.iter().enumerate() {
-        sql.separate(index, " OR ").append(&operand.sql).push(" IS NULL");
+/// `values` is `None` for an entity that has no row yet.
+fn compare_with_values(sql: &mut Sql, operands: &[Operand], comparison: Comparison, values: Option<Vec<Value>>) {
+    let negation = if comparison == Comparison::NotEqual { "NOT " } else { "" };
+    let is_equality = matches!(comparison, Comparison::Equal | Comparison::NotEqual);
+    match (operands, values) {
+        (_, None) => _ = sql.push(negation).push("FALSE"),
+        (_, Some(values)) if is_equality && values.iter().all(Value::is_null) => is_null(sql.push(negation), operands),
+        ([operand], Some(mut values)) => operand.compare(sql, comparison, values.pop().unwrap_or_default()),
+        (_, Some(values)) if is_equality => {
+            equals(sql.push(negation).push("("), operands, values);
+            sql.push(")");
+        }
+        (_, Some(values)) => {
+            let subjects: Vec<Sql> = operands.iter().map(Operand::subject).collect();
+            let given: Vec<Sql> = operands.iter().zip(values).map(|(operand, value)| operand.given(value)).collect();
+            sql.tuple(&subjects).push(comparison.operator()).tuple(&given);
+        }
     }
-    sql.push(")");
-}
-
-/// Tests for being one of `rows`. Those that the columns cannot hold are left out, since a NULL would spoil `NOT IN`.
-pub(super) fn among(sql: &mut Sql, operands: &[Operand], mut rows: Vec<Vec<Value>>) {
-    let storages: Vec<Storage> = operands.iter().map(Operand::compared_storage).collect();
-    let fits = |(value, storage): (&mut Value, &Storage)| {
-        *value = storage.encode(std::mem::take(value));
-        !value.is_null() && storage.holds(value)
-    };
-    rows.retain_mut(|row| row.iter_mut().zip(&storages).all(fits));
-    if rows.is_empty() {
-        sql.push("FALSE");
-        return;
-    }
-    let subjects: Vec<Sql> = operands.iter().map(Operand::comparable).collect();
-    sql.is_in(&subjects, List::of(&storages.iter().collect::<Vec<&Storage>>(), rows.into_iter()));
 }
 
 /// `text` for LIKE with [`ESCAPE`]. If it has `wildcards`, they are kept unless a backslash escapes them.

@@ -1,9 +1,10 @@
 //! Order, paging and locks. NULL is the smallest value on every engine.
 
+use super::comparison::is_null;
 use super::scope::{Operand, Scope};
 use super::{Engine, Sql};
 use crate::error::Result;
-use crate::query::{Cursor, Lock, Select, Wait};
+use crate::query::{Comparison, Cursor, Lock, Select, Wait};
 use crate::value::Value;
 
 pub(super) struct Level {
@@ -41,19 +42,23 @@ impl Scope<'_> {
             values.collect::<Option<_>>().filter(|_| levels.len() == cursor.0.len()).ok_or_else(Cursor::invalid)?;
         let mut sql = self.sql();
         for (Level { operand, descending }, value) in levels.iter().zip(values) {
-            let subject = operand.comparable();
+            let operands = std::slice::from_ref(operand);
+            sql.push("(");
             if value.is_null() {
-                sql.push("(").append(&subject).push(if *descending { " IS NULL AND " } else { " IS NOT NULL OR " });
+                is_null(sql.push(if *descending { "" } else { "NOT " }), operands);
+                sql.push(if *descending { " AND " } else { " OR " });
                 continue;
             }
-            // The first comparison alone lets an index start at the cursor.
-            let (value, beyond) = (self.compared(value, operand), if *descending { " <" } else { " >" });
-            sql.push("(");
-            if *descending && operand.nullable {
-                sql.append(&subject).push(" IS NULL OR ");
+            if *descending && (operand.nullable || operand.storage.zero_date) {
+                is_null(&mut sql, operands);
+                sql.push(" OR ");
             }
-            sql.append(&subject).push(beyond).push("= ").append(&value).push(" AND (");
-            sql.append(&subject).push(beyond).push(" ").append(&value).push(" OR ");
+            // The first comparison alone lets an index start at the cursor.
+            let reached = if *descending { Comparison::AtMost } else { Comparison::AtLeast };
+            let beyond = if *descending { Comparison::Less } else { Comparison::Greater };
+            operand.compare(&mut sql, reached, value.clone());
+            operand.compare(sql.push(" AND ("), beyond, value);
+            sql.push(" OR ");
         }
         let open = levels.len() + cursor.0.iter().filter(|value| !value.is_null()).count();
         sql.push("FALSE").push(&")".repeat(open));
@@ -64,7 +69,7 @@ impl Scope<'_> {
 impl Sql {
     pub(super) fn order_by(&mut self, levels: &[Level]) -> &mut Self {
         for (index, Level { operand, descending }) in levels.iter().enumerate() {
-            self.push(if index == 0 { " ORDER BY " } else { ", " }).absorb(operand.comparable()).push(if *descending {
+            self.push(if index == 0 { " ORDER BY " } else { ", " }).absorb(operand.sortable()).push(if *descending {
                 " DESC"
             } else {
                 ""
@@ -87,15 +92,10 @@ impl Sql {
         self
     }
 
-    /// SQLite has no such clause: its transaction holds the write lock.
     pub(super) fn lock(&mut self, lock: Option<Lock>) -> &mut Self {
-        let Some(Lock { exclusive, wait }) = lock.filter(|_| self.engine != Engine::Sqlite) else { return self };
-        self.push(match (exclusive, self.engine) {
-            (true, Engine::MariaDb) => " FOR UPDATE",
-            (false, Engine::MariaDb) => " LOCK IN SHARE MODE",
-            (true, _) => " FOR UPDATE OF t",
-            (false, _) => " FOR SHARE OF t",
-        });
+        let spec = self.engine.spec();
+        let Some(Lock { exclusive, wait }) = lock.filter(|_| !spec.exclusive_lock.is_empty()) else { return self };
+        self.push(if exclusive { spec.exclusive_lock } else { spec.shared_lock });
         self.push(match wait {
             Wait::Block => "",
             Wait::Fail => " NOWAIT",

@@ -15,15 +15,22 @@ impl Sql {
         columns: &[usize],
         rows: Vec<Vec<Value>>,
     ) -> &mut Self {
-        let storages: Vec<&Storage> = columns.iter().map(|&column| &table.columns[column].storage).collect();
-        let join = match self.engine {
-            Engine::Postgres => " JOIN ",
-            Engine::Sqlite => " CROSS JOIN ",
-            Engine::MySql | Engine::MariaDb => " STRAIGHT_JOIN ",
-        };
-        self.rows(List::of(&storages, rows.into_iter())).push(join).absorb(source).push(" ON ");
-        for (index, (&column, storage)) in columns.iter().zip(storages).enumerate() {
-            self.separate(index, " AND ").column(alias, table, column).push(" = ").cell(index, storage);
+        let stored = || columns.iter().map(|&column| &table.columns[column].storage);
+        let storages: Vec<Storage> = stored().map(Storage::of_canonical).collect();
+        let lists = List::of(&storages.iter().collect::<Vec<&Storage>>(), rows.into_iter());
+        if stored().any(|storage| storage.spelling.as_ref().is_some_and(|spelling| !spelling.searchable)) {
+            self.indexed_rows(lists).push(" JOIN ");
+        } else {
+            self.rows(lists);
+self.push(self.engine.spec().list_join);
+        }
+        self.absorb(source).push(" ON ");
+        for (index, (&column, storage)) in columns.iter().zip(&storages).enumerate() {
+            self.separate(index, " AND ").is_spelling_of(
+                &table.columns[column].storage,
+                &mut |sql| _ = sql.column(alias, table, column),
+                &mut |sql| _ = sql.cell(index, storage),
+            );
             // SQLite's unique index may have a collation that its column lacks.
             if let (Engine::Sqlite, Some(collation)) = (self.engine, &storage.collation) {
                 self.push(" ").push(collation);
@@ -45,11 +52,10 @@ pub(crate) fn lookup(
     let mut sql = Sql::new(engine);
     sql.push("SELECT v.n").push(if wanted.is_empty() { "" } else { ", " }).outputs("t", table, wanted);
     sql.push(" FROM ").join_list((table, Sql::new(engine).table(table).push(" AS t").clone()), "t", columns, rows);
-    sql.push(match engine {
-        Engine::Postgres if lock => " ORDER BY v.n FOR UPDATE OF t",
-        Engine::MySql | Engine::MariaDb if lock => " FOR UPDATE",
-        _ => "",
-    });
+    if lock {
+        let spec = engine.spec();
+        sql.push(if spec.locks_in_plan_order { " ORDER BY v.n" } else { "" }).push(spec.exclusive_lock);
+    }
     sql.finish(Some(table))
 }
 

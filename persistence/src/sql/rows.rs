@@ -1,10 +1,14 @@
 //! A list of rows as a table inside a statement.
 
+use std::io::Write;
+
 use super::{Engine, Parameter, Sql};
 use crate::value::{Packed, SqlType, Storage, Value, ValueRef, hex};
 
 /// MySQL indexes a list only if its text columns are `VARCHAR`.
 const SHORT_TEXT: usize = 255;
+
+const MOST_PLACES: u32 = 30;
 
 /// One column of a list.
 pub(super) struct List<'a> {
@@ -21,9 +25,7 @@ impl<'a> List<'a> {
             storages.iter().map(|storage| Self { storage, values: Packed::default(), collated: true }).collect();
         for row in rows {
             for (list, value) in lists.iter_mut().zip(row) {
-                list.values.push(
-                    &Some(list.storage.encode(value)).filter(|value| list.storage.holds(value)).unwrap_or_default(),
-                );
+                list.values.push(&list.storage.sought(value).unwrap_or_default());
             }
         }
         lists
@@ -36,8 +38,12 @@ impl<'a> List<'a> {
             SqlType::UnsignedBigInt => "DECIMAL(21)".to_owned(),
             SqlType::Real | SqlType::Double => "DOUBLE".to_owned(),
             SqlType::Decimal if self.collated => {
-                format!("DECIMAL(65, {})", storage.scale.unwrap_or(0).saturating_add(4).min(30))
+                let places = self.values.iter().filter_map(|value| Some(value.to_text()?.split_once('.')?.1.len()));
+                let is_finer = places.max() > storage.scale.map(|scale| scale as usize);
+                format!("DECIMAL(65, {})", storage.scale.filter(|_| !is_finer).unwrap_or(MOST_PLACES))
             }
+            // A session that refuses the zero date would make NULL of it here.
+            _ if storage.zero_date => "VARCHAR(32)".to_owned(),
             SqlType::Date => "DATE".to_owned(),
             SqlType::Time => "TIME(6)".to_owned(),
             SqlType::DateTime | SqlType::Timestamp => "DATETIME(6)".to_owned(),
@@ -68,27 +74,36 @@ impl Sql {
                 self.push(&format!(") WITH ORDINALITY AS v({names}n)"))
             }
             Engine::MySql | Engine::MariaDb => {
-                self.push("JSON_TABLE(").string(json(&lists)).push(", '$[*]' COLUMNS(n FOR ORDINALITY");
+                let rows = json(self.engine, &lists);
+self.push("JSON_TABLE(").string(rows).push(", '$[*]' COLUMNS(n FOR ORDINALITY");
                 for (index, list) in lists.iter().enumerate() {
                     self.push(&format!(", c{index} {} PATH '$[{index}]'", list.mysql_type()));
                 }
                 self.push(")) AS v")
             }
-            Engine::Sqlite => {
-                self.push("(SELECT key + 1 AS n");
-                for index in 0..lists.len() {
-                    self.push(&format!(", value ->> {index} AS c{index}"));
-                }
-                self.push(" FROM json_each(").string(json(&lists)).push(")) AS v")
-            }
+            Engine::Sqlite => self.json_rows(&lists, ""),
         }
+    }
+
+    /// The same, for a join in which the table is read first. A limit makes SQLite store and index the list.
+    pub(super) fn indexed_rows(&mut self, lists: Vec<List<'_>>) -> &mut Self {
+        if self.engine == Engine::Sqlite { self.json_rows(&lists, " LIMIT -1") } else { self.rows(lists) }
+    }
+
+    fn json_rows(&mut self, lists: &[List<'_>], limit: &str) -> &mut Self {
+        self.push("(SELECT key + 1 AS n");
+        for index in 0..lists.len() {
+            self.push(&format!(", value ->> {index} AS c{index}"));
+        }
+        let rows = json(self.engine, lists);
+self.push(" FROM json_each(").string(rows).push(")").push(limit).push(") AS v")
     }
 
     /// One column of [`rows`](Self::rows), as the type of the column that it is meant for.
     pub(super) fn cell(&mut self, index: usize, storage: &Storage) -> &mut Self {
         match storage.ty {
             SqlType::Bytes if self.engine != Engine::Postgres => self.push(&format!("unhex(v.c{index})")),
-            _ => self.push(&format!("v.c{index}")).cast(storage, ""),
+            _ => self.typed(storage, |sql| _ = sql.push(&format!("v.c{index}"))),
         }
     }
 
@@ -103,7 +118,9 @@ impl Sql {
             }
             return self;
         }
-        if let ([subject], [list], Engine::Postgres) = (subjects, lists.as_mut_slice(), self.engine) {
+        if let ([subject], [list], Engine::Postgres) = (subjects, lists.as_mut_slice(), self.engine)
+            && !list.storage.is_array()
+        {
             let array = Parameter::Array(std::mem::take(&mut list.values), list.storage.ty);
             return self.append(subject).push(" = ANY(").parameter(array).cast(list.storage, "[]").push(")");
         }
@@ -123,7 +140,7 @@ impl Sql {
     }
 }
 
-fn json(lists: &[List<'_>]) -> String {
+fn json(engine: Engine, lists: &[List<'_>]) -> String {
     let length = lists.first().map_or(0, |list| list.values.len());
     let mut out = Vec::with_capacity(2 + 12 * length * lists.len());
     out.push(b'[');
@@ -135,6 +152,9 @@ fn json(lists: &[List<'_>]) -> String {
             let _ = match list.values.get(row) {
                 ValueRef::Bool(value) => serde_json::to_writer(&mut out, &u8::from(value)),
                 ValueRef::Int(value) => serde_json::to_writer(&mut out, &value),
+                // MySQL reads a JSON number to within a few of its last bits, and a string exactly.
+                ValueRef::Float(value) if engine.is_mysql() && value.is_finite() => write!(out, "\"{value:e}\"").map_err(serde_json::Error::io),
+                ValueRef::Float(value) if engine == Engine::Sqlite && value.is_infinite() => write!(out, "{}e999", 9.0 * value.signum()).map_err(serde_json::Error::io),
                 ValueRef::Float(value) => serde_json::to_writer(&mut out, &value),
                 ValueRef::Text(text) => serde_json::to_writer(&mut out, text),
                 ValueRef::Bytes(bytes) => serde_json::to_writer(&mut out, &hex(bytes)),

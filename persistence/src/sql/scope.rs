@@ -50,27 +50,6 @@ pub(super) struct Resolved {
     pub(super) entity: Option<EntityId>,
 }
 
-impl Operand {
-    /// The form that compares and sorts by value. SQLite keeps exact decimals as text.
-    pub(super) fn comparable(&self) -> Sql {
-        let mut sql = Sql::new(self.sql.engine);
-        match (sql.engine, self.ty, self.storage.ty) {
-            (Engine::Sqlite, SqlType::Decimal, _) if !self.storage.approximate => {
-                sql.push("CAST(").append(&self.sql).push(" AS NUMERIC)")
-            }
-            (Engine::Postgres, _, SqlType::Json) => sql.append(&self.sql).push("::jsonb"),
-            _ => sql.append(&self.sql),
-        };
-        sql
-    }
-
-    /// How a value is sent to be compared with [`comparable`](Self::comparable).
-    pub(super) fn compared_storage(&self) -> Storage {
-        let cast = self.storage.cast.clone().filter(|_| self.storage.ty != SqlType::Json);
-        Storage { cast, ..self.storage.clone() }
-    }
-}
-
 impl<'a> Scope<'a> {
     pub(super) fn new(context: Context<'a>, entity: EntityId, alias: String) -> Self {
         Self {

@@ -1,12 +1,12 @@
 //! The text of a query.
 
-use super::condition::among;
+use super::comparison::among;
 use super::scope::{Context, Operand, Scope};
 use super::{Sql, Statement};
 use crate::error::Result;
 use crate::model::{LinkId, TableId};
-use crate::query::Select;
-use crate::value::{Key, SqlType};
+use crate::query::{Condition, Select};
+use crate::value::{Key, Rewrites, SqlType};
 
 /// Restricts a query to the rows that belong to one of `keys`. Where the row's own columns cannot say to which, it adds cells.
 #[derive(Clone, Copy)]
@@ -34,12 +34,12 @@ impl<'a> Via<'a> {
         }
     }
 
-    /// The types of the cells that repeat the key. Under a collation the row may spell it differently, so there
+    /// The types of the cells that repeat the key. Under a collation or a type of its own the row may spell it differently, so there
     /// are none of those, and one cell has the key's number instead.
     pub(crate) fn echo(self, context: Context<'a>, table: TableId) -> Option<Vec<SqlType>> {
         let (table, columns) = self.columns(context, table);
         let columns = columns.iter().map(|&column| &context.schema.tables[table].columns[column]);
-        columns.map(|column| (!column.storage.inexact).then_some(column.ty)).collect()
+        columns.map(|column| (!column.storage.inexact && column.storage.rewrites == Rewrites::None).then_some(column.ty)).collect()
     }
 }
 
@@ -79,7 +79,9 @@ impl Context<'_> {
         let (mut scope, described) = (Scope::new(self, table, "t".to_owned()), &self.schema.tables[table]);
         let (filter, levels) = (scope.filter(select, excluded)?, scope.levels(select)?);
         let (mut sql, marks) = (scope.sql(), if marked { levels.as_slice() } else { &[] });
-        sql.push("SELECT ").outputs("t", described, columns);
+        let recurses = matches!(select.filter, Condition::Ancestry(..));
+        sql.push("SELECT ").push(if recurses { self.engine.spec().unbounded_recursion } else { "" });
+        sql.outputs("t", described, columns);
         marks.iter().for_each(|level| _ = sql.push(", ").append(&level.operand.sql).readable(&level.operand.storage));
         match matching {
             Some(matching) => scope.matched_source(&mut sql, matching, filter),

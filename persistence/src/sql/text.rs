@@ -98,7 +98,7 @@ impl Sql {
     }
 
     pub(crate) fn name(&mut self, name: &str) -> &mut Self {
-        let quote = if self.engine.is_mysql() { "`" } else { "\"" };
+        let quote = self.engine.spec().quote;
         if name.contains(['`', '"']) {
             self.push(&self.engine.quote(name))
         } else {
@@ -139,7 +139,12 @@ impl Sql {
     }
 
     pub(crate) fn readable(&mut self, storage: &Storage) -> &mut Self {
-        self.push(if storage.cast.is_some() && storage.ty == SqlType::Text { "::text" } else { "" })
+        self.push(match storage.cast.as_deref().filter(|_| storage.ty == SqlType::Text) {
+            // Its own cast to text adds a mask. Any other type of text gets what the type prints.
+            Some("inet") => "::name::text",
+            Some(_) => "::text",
+            None => "",
+        })
     }
 
     pub(crate) fn parameter(&mut self, parameter: Parameter) -> &mut Self {
@@ -171,7 +176,7 @@ impl Sql {
     pub(crate) fn value(&mut self, value: Value, storage: &Storage) -> &mut Self {
         let value = storage.encode(value);
         match storage.holds(&value) {
-            true => self.parameter(Parameter::Value(value, storage.ty)).cast(storage, ""),
+            true => self.typed(storage, |sql| _ = sql.parameter(Parameter::Value(value, storage.ty))),
             false => self.literal(value),
         }
     }
@@ -180,6 +185,13 @@ impl Sql {
     pub(crate) fn literal(&mut self, value: Value) -> &mut Self {
         let ty = value.sql_type();
         self.parameter(Parameter::Value(value, ty)).cast(&Storage::new(ty), "")
+    }
+
+    /// Gives the type of a column to what `write` adds.
+    pub(super) fn typed(&mut self, storage: &Storage, write: impl FnOnce(&mut Self)) -> &mut Self {
+        let (before, after) = if storage.ty == SqlType::Json { self.engine.spec().document } else { ("", "") };
+        write(self.push(before));
+        self.push(after).cast(storage, "")
     }
 
     /// Turns what PostgreSQL received as text into the column's type. A cast with a length would truncate silently.

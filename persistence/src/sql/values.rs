@@ -5,6 +5,7 @@
 
 use super::grid::Entry;
 use super::rows::List;
+use super::spelling::StoredSpelling;
 use super::{Engine, Parameter, Sql, Write};
 use crate::value::{Packed, SqlType, Storage, Value};
 
@@ -38,7 +39,27 @@ impl<'w> Values<'w> {
             sql.cell(at, storage);
         } else {
             self.parameters.push((at, false));
-            sql.parameter(Parameter::Value(Value::Null, storage.ty)).cast(storage, "");
+            sql.typed(storage, |sql| _ = sql.parameter(Parameter::Value(Value::Null, storage.ty)));
+        }
+    }
+
+    /// Where another row says how the column at this place in `set` has to spell its value.
+    fn stored_spelling(&self, engine: Engine, index: usize) -> Option<StoredSpelling<'w>> {
+        let Write { schema, table, set, upsert, .. } = self.write;
+        StoredSpelling::of_target(engine, schema, table, set, index)
+            .or_else(|| StoredSpelling::of_equal_key(engine, table, set, index, *upsert))
+    }
+
+    pub(super) fn looks_up_spellings(&self) -> bool {
+        (0..self.write.set.len()).any(|index| self.stored_spelling(Engine::Sqlite, index).is_some())
+    }
+
+    /// The new value of the column at this place in `set`.
+    pub(super) fn new_value(&mut self, sql: &mut Sql, index: usize) {
+        let first = self.write.key.len();
+        match self.stored_spelling(sql.engine, index) {
+            Some(stored) => stored.or_given(sql, index, &mut |sql, index| self.value(sql, first + index)),
+            None => self.value(sql, first + index),
         }
     }
 
@@ -54,14 +75,13 @@ impl<'w> Values<'w> {
 
     /// A key or guard that its column cannot hold matches no row.
     fn encoded(storage: &Storage, entry: &Entry<'_>) -> Value {
-        let encoded = entry.as_deref().map(|value| storage.encode(value.clone()));
-        encoded.filter(|value| storage.holds(value)).unwrap_or_default()
+        entry.as_deref().and_then(|value| storage.sought(value.clone())).unwrap_or_default()
     }
 
     #[inline]
     fn pack(storage: &Storage, entry: &Entry<'_>, packed: &mut Packed) {
         match entry.as_deref() {
-            Some(value) if storage.is_encoded(value) => packed.push(value),
+            Some(value) if storage.is_encoded(value) && storage.limits.repertoire.is_none() => packed.push(value),
             _ => packed.push_owned(Self::encoded(storage, entry)),
         }
     }
@@ -120,11 +140,16 @@ impl<'w> Values<'w> {
     }
 
     pub(super) fn matches_key(&mut self, sql: &mut Sql, alias: &str) {
-        let table = self.write.table;
-        for (at, &column) in self.write.key.iter().enumerate() {
-            let operator = if table.columns[column].nullable { null_safe_equals(sql.engine) } else { " = " };
-            sql.separate(at, " AND ").column(alias, table, column).push(operator);
-            self.value(sql, at);
+        let Write { table, key, .. } = self.write;
+        if let Some(stored) = StoredSpelling::of_own_key(sql.engine, table, key) {
+            sql.push("(").columns(alias, table, key).push(") = ");
+            return stored.subquery(sql, key, &mut |sql, at| self.value(sql, at));
+        }
+        for (at, &column) in key.iter().enumerate() {
+            let storage = self.storage(at);
+            let operator = if table.columns[column].nullable { sql.engine.spec().null_safe_equals } else { " = " };
+            sql.separate(at, " AND ").canonical(storage, &mut |sql| _ = sql.column(alias, table, column));
+            sql.push(operator).canonical(storage, &mut |sql| self.value(sql, at));
         }
     }
 
@@ -135,11 +160,11 @@ impl<'w> Values<'w> {
             let at = key.len() + index;
             sql.separate(index, ", ").column(target, table, column).push(" = ");
             if self.flags[at].is_none() {
-                self.value(sql, at);
+                self.new_value(sql, index);
                 continue;
             }
             self.flag(sql.push("CASE WHEN "), at);
-            self.value(sql.push(" THEN "), at);
+            self.new_value(sql.push(" THEN "), index);
             sql.push(" ELSE ").column("t", table, column).push(" END");
         }
         for (index, &column) in reset.iter().enumerate() {
@@ -154,31 +179,16 @@ impl<'w> Values<'w> {
         let Write { table, key, set, guard, .. } = self.write;
         for (index, &column) in guard.iter().enumerate() {
             let (at, described) = (key.len() + set.len() + index, &table.columns[column]);
-            let (before, after) = match (sql.engine, described.storage.ty) {
-                (Engine::Postgres, SqlType::Json) => ("(", ")::jsonb"),
-                (Engine::Postgres, SqlType::Text) => ("(", ")::text COLLATE \"C\""),
-                (Engine::Sqlite, SqlType::Text | SqlType::Json) => ("", " COLLATE BINARY"),
-                (Engine::MySql | Engine::MariaDb, SqlType::Text | SqlType::Json) => {
-                    ("CAST(CONVERT(", " USING utf8mb4) AS BINARY)")
-                }
-                _ => ("", ""),
-            };
+            let (before, after) = (sql.engine.spec().compared_exactly)(described.storage.ty);
             sql.push(" AND ");
             if self.flags[at].is_some() {
                 self.flag(sql.push("(NOT "), at);
                 sql.push(" OR ");
             }
-            let operator = if described.nullable { null_safe_equals(sql.engine) } else { " = " };
+            let operator = if described.nullable { sql.engine.spec().null_safe_equals } else { " = " };
             self.value(sql.push(before).column("t", table, column).push(after).push(operator).push(before), at);
             sql.push(after).push(if self.flags[at].is_some() { ")" } else { "" });
         }
     }
 }
 
-fn null_safe_equals(engine: Engine) -> &'static str {
-    match engine {
-        Engine::Sqlite => " IS ",
-        Engine::Postgres => " IS NOT DISTINCT FROM ",
-        Engine::MySql | Engine::MariaDb => " <=> ",
-    }
-}

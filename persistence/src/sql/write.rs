@@ -4,9 +4,9 @@ use super::grid::Grid;
 use super::text::{MOST_CACHED, Pack};
 use super::values::Values;
 use super::{Engine, Sql, Statement};
-use crate::model::{Kind, Table};
+use crate::model::{Kind, PRIMARY, Schema, Table};
 use crate::plan::Step;
-use crate::value::Value;
+use crate::value::{Key, Rewrites, Value};
 
 /// The rows of one run of an insert on SQLite, within its limit on parameters.
 const PACK: usize = 128;
@@ -22,6 +22,7 @@ const LARGE: usize = 256;
 /// Rows that one statement writes.
 #[derive(Debug, Clone)]
 pub(crate) struct Write<'a> {
+    pub(super) schema: &'a Schema,
     pub(crate) table: &'a Table,
     pub(crate) kind: Kind,
     /// The columns that find a row, that get a value, that get their default, and that must hold their old value.
@@ -34,6 +35,8 @@ pub(crate) struct Write<'a> {
     pub(crate) upsert: Option<usize>,
     /// Several rows may be written at once, even by an engine that would take them one by one.
     pub(crate) packs: bool,
+    /// See [`Dialect::short_cuts`](super::Dialect::short_cuts).
+    pub(super) short_cuts: bool,
     /// Some of its columns may apply to only some of its rows.
     pub(super) is_mixed: bool,
     /// The values for `key`, `set` and `guard` in turn.
@@ -60,17 +63,28 @@ impl Write<'_> {
             Kind::Update => self.table.columns[column].read_only || self.reset.contains(&column),
             Kind::Delete => false,
         };
-        (0..self.table.columns.len()).filter(supplied).collect()
+        (0..self.table.columns.len()).filter(|column| supplied(column) || self.is_rewritten(*column)).collect()
+    }
+
+    /// Whether the engine may store something else than one of the values that this column gets.
+    pub(crate) fn is_rewritten(&self, column: usize) -> bool {
+        let storage = &self.table.columns[column].storage;
+        let place = || self.set.iter().position(|&set| set == column).map(|index| self.key.len() + index);
+        storage.rewrites != Rewrites::None
+            && place().is_some_and(|at| {
+                self.rows.iter().any(|row| row[at].as_deref().is_some_and(|value| storage.may_rewrite(value)))
+            })
     }
 
     /// Whether `RETURNING` can give the [`supplied`](Self::supplied) columns. On SQLite it runs before triggers do.
     pub(crate) fn can_return(&self, engine: Engine) -> bool {
-        match engine {
-            Engine::Postgres => true,
-            Engine::Sqlite => self.table.columns.iter().all(|column| !column.read_only || column.computed.is_some()),
-            Engine::MariaDb => self.kind == Kind::Insert,
-            Engine::MySql => false,
-        }
+        let spec = engine.spec();
+        let has_clause = if self.kind == Kind::Insert { spec.returns_from_insert } else { spec.returns_from_update };
+        let is_early = engine == Engine::Sqlite
+            && self.table.columns.iter().any(|column| column.read_only && column.computed.is_none());
+        // Returned rows are told apart by their keys.
+        let changes_key = self.table.primary_key().iter().any(|&column| self.is_rewritten(column));
+        has_clause && !is_early && !changes_key
     }
 
     /// The primary key and the supplied columns, as far as they are needed and can be returned. SQLite and MySQL report
@@ -90,16 +104,31 @@ impl Write<'_> {
         self.kind == Kind::Update || !self.guard.is_empty()
     }
 
+    /// The key by which a row of an upsert is matched.
+    pub(crate) fn upserted_key(&self, row: usize) -> Key {
+        let value = |column: &usize| self.rows[row][self.set.iter().position(|set| set == column)?].as_deref().cloned();
+        Key::new(self.table.keys[self.upsert.unwrap_or(PRIMARY)].iter().filter_map(value).collect())
+    }
+
     /// The same write for the rows that `keep` accepts, with no guard.
     pub(crate) fn unguarded(&self, keep: impl Fn(usize) -> bool) -> Self {
+        self.part(keep, Vec::new())
+    }
+
+    /// The same write for some of its rows.
+    pub(crate) fn of_rows(&self, rows: std::ops::Range<usize>) -> Self {
+        self.part(|row| rows.contains(&row), self.guard.clone())
+    }
+
+    fn part(&self, keep: impl Fn(usize) -> bool, guard: Vec<usize>) -> Self {
         let kept = || (0..self.rows.len()).filter(|&row| keep(row));
         Self {
             key: self.key.clone(),
             set: self.set.clone(),
             reset: self.reset.clone(),
-            guard: Vec::new(),
-            rows: self.rows.part(kept(), self.key.len() + self.set.len()),
-            steps: kept().map(|row| self.steps[row]).collect(),
+            rows: self.rows.part(kept(), self.key.len() + self.set.len() + guard.len()),
+            guard,
+            steps: kept().filter_map(|row| self.steps.get(row).copied()).collect(),
             numbers: kept().filter_map(|row| self.numbers.get(row).copied()).collect(),
             ..*self
         }
@@ -135,18 +164,29 @@ impl Write<'_> {
         Statement { rows: self.rows.len(), ..statement }
     }
 
+    /// PostgreSQL: a read that fails if the column at this place in `set` has a value that its type refuses.
+    pub(crate) fn conversion(&self, index: usize) -> Statement {
+        let mut sql = Sql::new(Engine::Postgres);
+        Values::new(self, true).unnest(sql.push("SELECT count(c) FROM (SELECT "), self.key.len() + index);
+        Statement { cached: false, ..sql.push(" AS c) AS converted").finish(Some(self.table)) }
+    }
+
     fn pack(&self) -> Option<Box<Pack>> {
         let rows = PACK.min(SQLITE_PARAMETERS.checked_div(self.set.len())?);
-        (self.kind == Kind::Insert && self.packs && self.rows.len() > rows + 1).then(|| {
+        let is_plain = self.short_cuts && !Values::new(self, false).looks_up_spellings();
+        (self.kind == Kind::Insert && self.packs && is_plain && self.rows.len() > rows + 1).then(|| {
             let mut sql = Sql::new(Engine::Sqlite);
             self.insert(&mut sql, &mut Values::new(self, false), rows, "");
             Box::new(Pack { text: sql.finish(None).text, rows, numbered: self.generated_key().is_some() })
         })
     }
 
-    /// The key, if that is one column which takes no NULL.
+    /// The key, if a short cut can use it: it is one column, which takes no NULL and has one spelling of each value.
     fn lone_key(&self) -> Option<usize> {
-        self.key.first().copied().filter(|&column| self.key.len() == 1 && !self.table.columns[column].nullable)
+        let &[key] = self.key.as_slice() else { return None };
+        let column = &self.table.columns[key];
+        let is_plain = !column.nullable && column.storage.spelling.is_none() && !column.storage.is_array();
+        (self.short_cuts && is_plain).then_some(key)
     }
 
     /// A delete with no guard needs no join: rows that were added together tend to have consecutive keys.
@@ -157,7 +197,7 @@ impl Write<'_> {
         sql.push("DELETE FROM ").table(self.table).push(" WHERE ");
         // Any column of SQLite's but a row's number may hold 1.5.
         let is_integer = storage.ty.is_integer() && (engine != Engine::Sqlite || storage.counts);
-        match is_integer.then(|| self.ranges()).flatten() {
+        match (is_integer && engine.spec().deletes_ranges).then(|| self.ranges()).flatten() {
             Some(ranges) => {
                 for (index, (first, last)) in ranges.into_iter().enumerate() {
                     sql.separate(index, " OR ").column("", self.table, key).push(" BETWEEN ");

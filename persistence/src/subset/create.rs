@@ -216,17 +216,23 @@ fn describe_column(from: Engine, to: Engine, column: &Column) -> model::Column {
         Form::Time(places) | Form::DateTime(places) | Form::Timestamp(places) => (None, Some(places.min(6))),
         _ => (None, None),
     };
-    let is_same = from == to || from.is_mysql() && to.is_mysql();
-    let collation =
-        column.collation.as_ref().filter(|_| to != Engine::Postgres).map(|name| format!(" COLLATE {}", to.quote(name)));
+    let is_mariadb_only = matches!(column.sql_type.as_str(), "uuid" | "inet4" | "inet6");
+    let is_same = from == to || from.is_mysql() && to.is_mysql() && !is_mariadb_only;
+    let collation = column.collation.as_deref().filter(|_| to != Engine::Postgres);
+    let collation = collation.map(|name| if from == to { name } else { (to.spec().nearest_collation)(name) });
+    let collation = collation.map(|name| format!(" COLLATE {}", to.quote(name)));
     let own = format!("{}{}", column.base_type.as_ref().unwrap_or(&column.sql_type), collation.unwrap_or_default());
+    let default = column.default.as_ref().and_then(|default| match from == to && to.is_mysql() {
+        true => column.sequence.is_none().then(|| default.clone()),
+        false => portable_default(to, column, default),
+    });
     model::Column {
         nullable: column.nullable,
         length,
         scale,
         sql_type: is_same.then(|| own.into()),
         computed: column.generated.clone().filter(|_| is_same).map(Into::into),
-        default: column.default.as_ref().and_then(|default| portable_default(to, column, default)).map(Into::into),
+        default: default.map(Into::into),
         ..model::Column::new(column.name.clone(), column.form.sql_type())
     }
 }

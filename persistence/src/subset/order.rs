@@ -154,7 +154,7 @@ impl Cycle {
         let rows = std::mem::take(&mut self.rows).into_iter().enumerate();
         let changes: Vec<Change> =
             rows.flat_map(|(table, rows)| rows.into_iter().map(move |row| change(table, row))).collect();
-        let (engine, knowledge) = (ordering.engine.capabilities(), Knowledge { rows: true, ..Knowledge::default() });
+        let (engine, knowledge) = (ordering.engine.spec().planning, Knowledge { rows: true, ..Knowledge::default() });
         let Ok(Outcome::Ready(plan)) =
             plan::plan(Problem { schema: &self.schema, changes: &changes, engine: &engine, knowledge: &knowledge })
         else {
@@ -182,7 +182,7 @@ impl Cycle {
             Some(_) => Pass::Knot(batches.iter().map(rows).collect()),
             None => Pass::Rows(rows(&batches[0])),
         };
-        let deferral = plan.defers.then(|| Pass::Control(ordering.engine.defer_checks()));
+        let deferral = plan.defers.then(|| Pass::Control(ordering.engine.spec().defer_checks));
         Ok(deferral
             .into_iter()
             .chain(plan.batches.chunk_by(|one, next| one.knot.is_some() && one.knot == next.knot).map(pass))

@@ -157,7 +157,8 @@ impl Tracker {
             (&self.mapping.schema.foreign_keys[id], &self.mapping.entities[self.mapping.relation(id).child]);
         let is_text =
             |&column: &usize| self.mapping.schema.tables[foreign_key.table].columns[column].ty == SqlType::Text;
-        if self.children[id].is_some() || map.discriminator.is_some() || foreign_key.columns.iter().any(is_text) {
+        let is_plain = map.discriminator.is_none() && !foreign_key.columns.iter().any(is_text);
+if self.children[id].is_some() || !is_plain || self.mapping.avoids_short_cuts {
             return false;
         }
         children.sort_by_key(|&(owner, _)| owner);

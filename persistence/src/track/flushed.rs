@@ -97,7 +97,7 @@ impl Tracker {
                     let is_supplied = |&column: &usize| table.columns[column].read_only || table.columns[column].shared;
                     let is_settled =
                         !(inserted || entry.loose || entry.rounded || foreign_key.columns.iter().any(is_supplied));
-                    if is_settled || self.complete_reference(slot, index, foreign_key, row) {
+                    if is_settled || !mapping.avoids_short_cuts && self.complete_reference(slot, index, foreign_key, row) {
                         continue;
                     }
                     let after = self.as_stored(slot, index, foreign_key, row);
@@ -117,6 +117,7 @@ impl Tracker {
     fn write_back_field(&mut self, map: &EntityMap, slot: Slot, leaf: usize, value: &Value) -> Result<()> {
         let attribute = map.leaves[leaf].attribute;
         if let &Value::Int(after) = value
+            && !self.mapping.avoids_short_cuts
             && let Some(before) = self.number(slot, leaf)
         {
             if before != after {

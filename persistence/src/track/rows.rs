@@ -24,7 +24,7 @@ pub(super) struct RowBuilder<'a> {
     table: TableId,
     moment: Moment,
     pub(super) cells: Vec<Cell>,
-    /// A value was rounded to fit its column.
+    /// A value was rounded to fit its column, or the engine may rewrite it.
     pub(super) rounded: bool,
     /// A reference does not hold its target's stored key yet, or may not.
     pub(super) loose: bool,
@@ -50,6 +50,7 @@ impl<'a> RowBuilder<'a> {
         if let Some(rounded) = cell.value().and_then(|value| described.storage.round(value)) {
             (cell, self.rounded) = (Cell::Value(rounded), true);
         }
+        self.rounded |= cell.value().is_some_and(|value| described.storage.may_rewrite(value));
         match &mut self.cells[column] {
             held if !held.is_definite() => *held = cell,
             held if cell.is_null() || *held == cell => {}
@@ -61,7 +62,7 @@ impl<'a> RowBuilder<'a> {
     #[inline]
     fn put_key(&mut self, column: usize, key: &Key) -> Result<()> {
         match (key, &mut self.cells[column]) {
-            (&Key::Int(number), held @ Cell::Unknown) => *held = Cell::Value(Value::Int(number)),
+            (&Key::Int(number), held @ Cell::Unknown) if !self.tracker.mapping.avoids_short_cuts => *held = Cell::Value(Value::Int(number)),
             _ => self.put(column, Cell::Value(key.part(0)))?,
         }
         Ok(())
@@ -101,7 +102,7 @@ impl<'a> RowBuilder<'a> {
         let (foreign_key, slot) = (&self.schema.foreign_keys[id], self.tracker.slot(reference.handle?).ok()?);
         let target = self.tracker.envelope(slot);
         let is_sound = foreign_key.key == PRIMARY && target.is_live() && target.entity() == foreign_key.target;
-        if !is_sound || self.tracker.map(slot).discriminator.is_some() {
+        if !is_sound || self.tracker.mapping.avoids_short_cuts || self.tracker.map(slot).discriminator.is_some() {
             return None;
         }
         match target.key {
@@ -118,7 +119,7 @@ impl<'a> RowBuilder<'a> {
         let columns = &self.schema.tables[self.table].columns;
         for (leaf, datum) in leaves.iter().zip(base) {
             match (leaf.content, datum) {
-                (Content::Column(column), Datum::Value(value)) if columns[column].takes_plainly(value) => {
+                (Content::Column(column), Datum::Value(value)) if self.takes_plainly(&columns[column], value) => {
                     self.cells[column] = match *value {
                         Value::Int(number) => Cell::Value(Value::Int(number)),
                         Value::Float(number) => Cell::Value(Value::Float(number)),
@@ -200,7 +201,7 @@ impl<'a> RowBuilder<'a> {
         let columns = &self.schema.tables[self.table].columns;
         for (leaf, datum) in leaves.iter().zip(data.iter_mut()) {
             match (leaf.content, datum) {
-                (Content::Column(column), Datum::Value(value)) if columns[column].takes_plainly(value) => {
+                (Content::Column(column), Datum::Value(value)) if self.takes_plainly(&columns[column], value) => {
                     self.cells[column] = match *value {
                         Value::Int(number) => Cell::Value(Value::Int(number)),
                         Value::Float(number) => Cell::Value(Value::Float(number)),
@@ -259,13 +260,11 @@ impl<'a> RowBuilder<'a> {
             }
         }
     }
-}
 
-impl Column {
     /// Most values need no rounding and share no column.
     #[inline]
-    fn takes_plainly(&self, value: &Value) -> bool {
-        !self.shared && self.storage.keeps(value)
+    fn takes_plainly(&self, column: &Column, value: &Value) -> bool {
+        !column.shared && column.storage.keeps(value) && !self.tracker.mapping.avoids_short_cuts
     }
 }
 

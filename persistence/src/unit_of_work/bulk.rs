@@ -137,6 +137,10 @@ impl UnitOfWork {
                 self.tracker.mapping.entities[entity].name()
             )));
         }
+        if let Err(error) = self.session.catalog().await?.schema.tables[entity].check_transactional() {
+            self.session.outdates(&error).await;
+            self.session.catalog().await?.schema.tables[entity].check_transactional()?;
+        }
         self.before_direct_write().await
     }
 
@@ -147,7 +151,12 @@ impl UnitOfWork {
 
     async fn bulk(&mut self, spec: &Spec, deletes: bool, commits: bool) -> Result<u64> {
         let mut operation = Operation::start(self);
-        let result = operation.run_bulk(spec, deletes).await;
+        let mut result = operation.run_bulk(spec, deletes).await;
+        if let Err(error) = &result
+            && operation.session.outdates(error).await
+        {
+            result = Box::pin(operation.run_bulk(spec, deletes)).await;
+        }
         let count = operation.finish(result).await?;
         if commits {
             self.commit().await?;
@@ -235,6 +244,18 @@ impl UnitOfWork {
         Ok(())
     }
 
+    async fn send_upserts(&mut self, entity: EntityId, rows: &[(Vec<Cell>, Option<usize>)]) -> Result<()> {
+        let catalog = self.session.catalog().await?;
+        let (engine, table) = (catalog.dialect.engine, &catalog.schema.tables[entity]);
+        for write in sql::upserts(&catalog.dialect, &catalog.schema, table, rows)? {
+            let Err(error) = self.session.execute(write.statement(engine, &[])).await else { continue };
+            let culprit = Box::pin(self.session.find_culprit(engine, &write, error)).await;
+            let key = culprit.row.map(|row| format!(" {}", write.upserted_key(row))).unwrap_or_default();
+            return Err(culprit.error.context(format!("Cannot upsert {}{key}", table.label)));
+        }
+        Ok(())
+    }
+
     async fn run_upsert(
         &mut self,
         descriptor: &'static Descriptor,
@@ -293,9 +314,10 @@ impl UnitOfWork {
             visible.into_iter().for_each(|(position, _)| matched[position] = true);
         }
         let rows = rows.into_values().zip(matched).map(|(row, matched)| (row, matched.then_some(key)));
-        for write in sql::upserts(&catalog.dialect, table, rows.collect())? {
-            let sent = self.session.execute(write.statement(catalog.dialect.engine, &[])).await;
-            sent.map_err(|error| error.context(format!("Cannot upsert {}", map.name())))?;
+        let rows: Vec<(Vec<Cell>, Option<usize>)> = rows.collect();
+        match self.send_upserts(entity, &rows).await {
+            Err(error) if self.session.outdates(&error).await => self.send_upserts(entity, &rows).await?,
+            sent => sent?,
         }
         let leaves: Vec<usize> = (0..map.leaves.len()).collect();
         self.tracker.make_provisional();

@@ -241,6 +241,9 @@ impl UnitOfWork {
             {
                 self.try_flush(may_commit).await
             }
+            Err(error) if !self.progress.lost && Box::pin(self.session.outdates(&error)).await => {
+                self.try_flush(may_commit).await
+            }
             result => result,
         }
     }

@@ -1,5 +1,7 @@
 //! From edits to a plan, and from a failed guard to the conflicts behind it.
 
+mod atomicity;
+mod culprit;
 mod execute;
 mod keys;
 mod lone;
@@ -72,10 +74,17 @@ impl UnitOfWork {
         let pending = (!self.session.database.listeners().is_empty()).then(|| self.tracker.pending());
         if !prepared.plan.batches.is_empty() {
             self.session.check_writable()?;
+            let is_final = prepared.check_atomic(may_commit && !self.session.in_transaction())?;
             self.session.begin().await?;
             self.check_lists(&prepared).await?;
+            self.session.irreplaceable |= is_final;
             let written = Box::pin(execute::run(&mut self.session, &prepared)).await;
-            let written = written.map_err(|failure| self.explain_failure(failure, &prepared))?;
+            let written = match written.map_err(|failure| self.explain_failure(failure, &prepared)) {
+                Err(error) if is_final && !atomicity::wrote_nothing(&error) => {
+                    return Err(error.advice("The table cannot roll back, so look for the row before you write it again."));
+                }
+                written => written.inspect_err(|_| self.session.irreplaceable &= !is_final)?,
+            };
             self.progress.absent += written.absent;
             match &mut prepared.divided {
                 Some(divided) => {
@@ -116,7 +125,7 @@ impl UnitOfWork {
         set: ChangeSet,
         knowledge: &mut Knowledge,
     ) -> Result<Option<Prepared>> {
-        let (mapping, engine) = (Arc::clone(&self.tracker.mapping), catalog.dialect.engine.capabilities());
+        let (mapping, engine) = (Arc::clone(&self.tracker.mapping), catalog.dialect.engine.spec().planning);
         let divided = Divided::of(&mapping, &catalog.stored, &set.changes);
         let changes = divided.as_ref().map_or(&set.changes, |divided| &divided.changes);
         loop {
@@ -156,10 +165,11 @@ impl UnitOfWork {
                 "The rows cannot be ordered. Load the entities and edit them instead.",
             ));
         };
-        execute::run(&mut self.session, &prepared)
-            .await
-            .map(drop)
-            .map_err(|failure| self.explain_failure(failure, &prepared))
+        prepared.check_atomic(false)?;
+        let written = execute::run(&mut self.session, &prepared).await;
+        // Whatever failed, the batches before it have to be taken back.
+        self.session.failed |= written.is_err();
+        written.map(drop).map_err(|failure| self.explain_failure(failure, &prepared))
     }
 
     pub(super) async fn draw_consequences(&mut self, catalog: &Catalog, consequences: &mut Consequences) -> Result<()> {

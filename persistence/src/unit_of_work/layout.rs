@@ -58,6 +58,8 @@ impl Layout {
                     Place::Reference {
                         cells: foreign_key.columns.iter().map(|&column| layout.cell(column)).collect(),
                         via: foreign_key.key as u16,
+                        is_number: !mapping.avoids_short_cuts
+                            && matches!(foreign_key.columns[..], [only] if mapping.schema.tables[table].columns[only].ty.is_integer()),
                     }
                 }
                 _ => Place::Absent,
@@ -166,7 +168,7 @@ impl Layout {
 
     /// Whether [`plain`](Self::plain) can do without a box.
     pub(super) fn has_one_class(&self) -> bool {
-        self.marks == [None; 2]
+        self.marks == [None; 2] && !self.mapping.avoids_short_cuts
     }
 
     /// The struct of a row, for no unit of work.

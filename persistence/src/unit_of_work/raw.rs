@@ -11,18 +11,26 @@ use crate::error::Result;
 use crate::graph::Tree;
 use crate::model::{Descriptor, Entity, Handle, Row};
 use crate::query::{Cells, FromRow};
-use crate::sql::{Parameter, Statement};
+use crate::sql::{Parameter, Statement, effects};
 use crate::track::Slot;
 use crate::value::ColumnType;
 
 /// One statement in the engine's own dialect, with its own placeholders: `$1` on PostgreSQL, and `?` elsewhere.
 ///
-/// Anything but a plain `SELECT` flushes first, and begins the transaction. Tracked entities do not see what it writes
-/// until they are refreshed.
+/// Anything but a `SELECT` without a lock flushes first, and begins the transaction. A `SELECT` begins it too, without a
+/// flush, if it is run with [`execute`](Self::execute) or reaches a function that may write, lock or change a setting.
+/// Tracked entities do not see what a statement writes until they are refreshed.
 #[must_use = "a statement does nothing until it is run"]
 pub struct RawSql<'u> {
     unit: &'u mut UnitOfWork,
     statement: Statement,
+}
+
+/// What a statement is run for.
+#[derive(Clone, Copy)]
+enum Purpose {
+    Effects,
+    Rows,
 }
 
 impl UnitOfWork {
@@ -34,17 +42,24 @@ impl UnitOfWork {
     async fn run_raw<T: Send + 'static>(
         &mut self,
         statement: Statement,
+        purpose: Purpose,
         decode: impl FnMut(&mut dyn Row) -> Result<T> + Send + 'static,
     ) -> Result<(Done, Vec<T>)> {
-        let locks = statement
-            .text
-            .split_whitespace()
-            .any(|word| ["FOR", "LOCK"].iter().any(|lock| word.eq_ignore_ascii_case(lock)));
-        let only_reads = statement.operation().eq_ignore_ascii_case("SELECT") && !locks;
-        if !only_reads {
+        let is_query = statement.operation().eq_ignore_ascii_case("SELECT") && !effects::locks_or_writes(&statement.text);
+        if !is_query {
             self.before_direct_write().await?;
         } else if self.flushes_before_queries {
             self.flush_or_abort().await?;
+        }
+        self.session.check_listener()?;
+        let only_reads = is_query
+            && match purpose {
+                Purpose::Effects => self.session.connection().await?.engine.spec().effects.is_none(),
+                Purpose::Rows => !Box::pin(self.session.may_have_effects(&statement.text)).await?,
+            };
+        if !only_reads {
+            self.check_outcome()?;
+            self.session.begin().await?;
         }
         self.session.shield().await?;
         let result = self.session.collect(statement, decode).await;
@@ -63,7 +78,7 @@ impl UnitOfWork {
             Some(layout) => Layout::decode(layout, row),
             None => layout.insert(Layout::of_names(&mapping, descriptor, &row.names())?).decode(row),
         };
-        let (_, arrivals) = self.run_raw(statement, decode).await?;
+        let (_, arrivals) = self.run_raw(statement, Purpose::Rows, decode).await?;
         let slots = self.tracker.arrive(entity, arrivals, &mut self.conflicts)?;
         let slots: Vec<Slot> = slots.into_iter().filter(|&slot| self.tracker.envelope(slot).is_live()).collect();
         self.tracker.enlist(&slots);
@@ -83,14 +98,14 @@ impl RawSql<'_> {
     /// Runs it, and returns how many rows it affected.
     pub async fn execute(self) -> Result<u64> {
         let mut operation = Operation::start(self.unit);
-        let result = operation.run_raw(self.statement, |_| Ok(())).await;
+        let result = operation.run_raw(self.statement, Purpose::Effects, |_| Ok(())).await;
         Ok(operation.finish(result).await?.0.affected)
     }
 
     /// Reads each row as a value or a tuple.
     pub async fn rows<R: FromRow>(self) -> Result<Vec<R>> {
         let mut operation = Operation::start(self.unit);
-        let result = operation.run_raw(self.statement, |row| R::read(&mut Cells::new(row, &[]))).await;
+        let result = operation.run_raw(self.statement, Purpose::Rows, |row| R::read(&mut Cells::new(row, &[]))).await;
         Ok(operation.finish(result).await?.1)
     }
 

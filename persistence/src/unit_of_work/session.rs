@@ -7,6 +7,7 @@ use crate::driver::{Catalog, Connection, Done, Sent, Sink};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::Row;
 use crate::sql::{Engine, Isolation, Statement};
+use crate::value::Value;
 
 pub(super) struct Session {
     pub(super) database: Database,
@@ -72,6 +73,15 @@ impl Session {
             }
         };
         Ok(self.catalog.insert(catalog).clone())
+    }
+
+    /// Whether `error` came from a catalog that has changed since it was read. If so, the new one is in use from here on.
+    pub(super) async fn outdates(&mut self, error: &Error) -> bool {
+        let old = self.catalog.clone().or_else(|| self.database.known_catalog());
+        let Some(old) = old.filter(|_| error.is_from_catalog() && !self.failed) else { return false };
+        self.catalog = None;
+        self.database.forget_catalog();
+        self.catalog().await.is_ok_and(|new| !new.agrees_with(&old))
     }
 
     pub(super) fn in_transaction(&self) -> bool {
@@ -162,6 +172,18 @@ impl Session {
         self.before_statement().await?;
         let sent = self.connection().await?.send(statement, Some(sink)).await;
         self.check(sent)
+    }
+
+    /// Runs a statement that is for Envelope's own information, and does not count.
+    pub(super) async fn ask(&mut self, statement: Statement) -> Result<Vec<Vec<Value>>> {
+        let answer = self.connection().await?.rows(statement).await;
+        Ok(self.check(answer)?.1)
+    }
+
+    /// MySQL's distance between two generated keys.
+    pub(super) async fn key_step(&mut self) -> Result<i64> {
+        let step = self.connection().await?.current_key_step().await;
+        self.check(step)
     }
 
     /// After a failure the transaction may be over, so a listener's next statement would commit by itself.

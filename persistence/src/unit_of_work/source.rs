@@ -257,7 +257,7 @@ impl UnitOfWork {
         let items = self.tracker.arrive(entity, arrivals, &mut self.conflicts)?;
         self.tracker.enlist(&items);
         if demand.goes_further(map) {
-            let covers_table = size.is_none() && select.is_unrestricted();
+            let covers_table = size.is_none() && select.is_unrestricted() && !mapping.avoids_short_cuts;
             let mut walk = Walk {
                 afresh: true,
                 covers_table,

@@ -15,7 +15,6 @@ use crate::model::{
     Content, Datum, Descriptor, EntityId, EntityMap, ForeignKeyId, Leaf, Mapping, Member, PRIMARY, Role,
 };
 use crate::query::{Bindings, Condition, Defaults, Select};
-use crate::sql::Engine;
 use crate::track::{Collection, Slot};
 use crate::value::Key;
 
@@ -277,8 +276,7 @@ impl UnitOfWork {
         Ok(reached)
     }
 
-    /// An eager reference to the entity's own table is followed to its end by one recursive statement. MySQL would
-    /// refuse a long one, where MariaDB stops early, so there it takes a statement a level.
+    /// An eager reference to the entity's own table is followed to its end by one recursive statement.
     async fn load_ancestry(&mut self, owners: &[Slot], id: ForeignKeyId, lazies: &[usize]) -> Result<()> {
         let catalog = self.session.catalog().await?;
         let (foreign_key, relation) = (&catalog.schema.foreign_keys[id], self.tracker.mapping.relation(id).clone());
@@ -286,7 +284,7 @@ impl UnitOfWork {
             && foreign_key.key == PRIMARY
             && foreign_key.columns.len() == 1
             && !catalog.schema.tables[relation.child].is_inexact(PRIMARY);
-        if relation.child != relation.parent || !simple || catalog.dialect.engine == Engine::MySql {
+        if relation.child != relation.parent || !simple || !catalog.dialect.short_cuts {
             return Ok(());
         }
         let references =

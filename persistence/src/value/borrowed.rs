@@ -161,17 +161,24 @@ impl<'a> ValueRef<'a> {
         match self {
             Self::DateTime(seconds, nanos) | Self::Timestamp(seconds, nanos) => Some((seconds, nanos)),
             Self::Date(days) => Some((i64::from(days) * SECONDS_PER_DAY, 0)),
-            Self::Int(seconds) => Some((seconds, 0)),
+            // A number beyond these years is in another unit, such as milliseconds.
+            Self::Int(seconds) => calendar::FOUR_DIGIT_YEARS.contains(&seconds).then_some((seconds, 0)),
             Self::Float(julian_day) => {
                 let millis = ((julian_day - JULIAN_EPOCH) * 86_400_000.0).round() as i64;
-                Some((millis.div_euclid(1000), millis.rem_euclid(1000) as u32 * 1_000_000))
+                let (seconds, _) = Self::Int(millis.div_euclid(1000)).to_instant().filter(|_| !julian_day.is_nan())?;
+                Some((seconds, millis.rem_euclid(1000) as u32 * 1_000_000))
             }
             _ => calendar::parse(self.as_str()?),
         }
     }
 
+    /// Text gives the day that it names, whatever its offset.
     pub(crate) fn to_date(self) -> Option<i32> {
-        i32::try_from(self.to_instant()?.0.div_euclid(SECONDS_PER_DAY)).ok()
+        let days = match self.as_str() {
+            Some(text) => calendar::parse_written(text)?.days,
+            None => self.to_instant()?.0.div_euclid(SECONDS_PER_DAY),
+        };
+        i32::try_from(days).ok()
     }
 
     pub(crate) fn to_time(self) -> Option<i64> {

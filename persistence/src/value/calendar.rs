@@ -5,6 +5,9 @@
 pub(crate) const SECONDS_PER_DAY: i64 = 86_400;
 pub(crate) const NANOS: i64 = 1_000_000_000;
 
+/// The seconds of the years 0 to 9999, which SQLite's functions and MySQL's columns cover.
+pub(crate) const FOUR_DIGIT_YEARS: std::ops::RangeInclusive<i64> = -62_167_219_200..=253_402_300_799;
+
 const DAYS_PER_400_YEARS: i64 = 146_097;
 const MONTH_LENGTHS: [i64; 12] = [31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];
 
@@ -65,7 +68,10 @@ fn number(digits: &str) -> Option<i64> {
 /// Nanoseconds since midnight of `HH:MM[:SS[.fraction]]`.
 pub(crate) fn parse_time(text: &str) -> Option<i64> {
     let (whole, fraction) = text.split_once('.').unwrap_or((text, "0"));
-    let fraction = fraction.get(..9).unwrap_or(fraction);
+    let (fraction, excess) = fraction.split_at_checked(9).unwrap_or((fraction, ""));
+    if !excess.bytes().all(|digit| digit.is_ascii_digit()) {
+        return None;
+    }
     let mut parts = whole.splitn(3, ':');
     let (hour, minute) = (number(parts.next()?)?, number(parts.next()?)?);
     let second = parts.next().map_or(Some(0), number)?;
@@ -81,20 +87,37 @@ fn parse_offset(text: &str) -> Option<i64> {
         [b'-', ..] => -1,
         _ => return None,
     };
-    let digits = text[1..].replace(':', "");
-    let (hours, minutes) = digits.split_at_checked(2)?;
-    Some(sign * (number(hours)? * 3600 + if minutes.is_empty() { 0 } else { number(minutes)? * 60 }))
+    let (hours, rest) = text[1..].split_at_checked(2)?;
+    let minutes = if rest.is_empty() { "00" } else { rest.strip_prefix(':').unwrap_or(rest) };
+    let hours = number(hours).filter(|&hours| hours < 24)?;
+    let minutes = number(minutes).filter(|&count| count < 60 && minutes.len() == 2)?;
+    Some(sign * (hours * 3600 + minutes * 60))
+}
+
+/// A date with an optional time and offset, as it was written.
+pub(crate) struct Written {
+    pub(crate) days: i64,
+    /// Nanoseconds since midnight.
+    pub(crate) time: i64,
+    /// Seconds east of UTC.
+    pub(crate) offset: i64,
+}
+
+/// The year needs four digits, since `16-12-25` may mean several dates.
+pub(crate) fn parse_written(text: &str) -> Option<Written> {
+    let (date, rest) = text.split_once(['T', ' ']).unwrap_or((text, "00:00"));
+    let (sign, date) = date.strip_prefix('-').map_or((1, date), |date| (-1, date));
+    let (year, month_and_day) = date.split_once('-').filter(|(year, _)| year.len() >= 4)?;
+    let (month, day) = month_and_day.split_once('-')?;
+    let days = days(sign * number(year)?, number(month)?, number(day)?)?;
+    let (time, offset) = rest.split_at(rest.find(['Z', 'z', '+', '-', ' ']).unwrap_or(rest.len()));
+    Some(Written { days, time: parse_time(time)?, offset: parse_offset(offset.trim())? })
 }
 
 /// Seconds and nanoseconds since 1970 of a date, with an optional time and offset.
 pub(crate) fn parse(text: &str) -> Option<(i64, u32)> {
-    let (date, rest) = text.split_once(['T', ' ']).unwrap_or((text, "00:00"));
-    let (sign, date) = date.strip_prefix('-').map_or((1, date), |date| (-1, date));
-    let mut parts = date.splitn(3, '-').map(number);
-    let days = days(sign * parts.next()??, parts.next()??, parts.next()??)?;
-    let (time, offset) = rest.split_at(rest.find(['Z', 'z', '+', '-', ' ']).unwrap_or(rest.len()));
-    let nanos = parse_time(time)?;
-    Some((days * SECONDS_PER_DAY + nanos / NANOS - parse_offset(offset.trim())?, (nanos % NANOS) as u32))
+    let Written { days, time, offset } = parse_written(text)?;
+    Some((days * SECONDS_PER_DAY + time / NANOS - offset, (time % NANOS) as u32))
 }
 
 #[cfg(test)]
@@ -113,7 +136,7 @@ mod tests {
     #[test]
     fn offsets_count_and_impossible_dates_are_refused() {
         assert_eq!(parse("1970-01-01T02:00:00.5+01:30"), Some((1800, 500_000_000)));
-        for text in ["2023-02-29", "2023-13-01", "2023-01-01 24:00", "0000-00-00", "soon", "2023-01-01 1:2 é"] {
+        for text in ["2023-02-29", "2023-13-01", "2023-01-01 24:00", "0000-00-00", "soon", "2023-01-01 1:2 é", "16-12-25", "2023-01-01T00:00+99:99"] {
             assert_eq!(parse(text), None, "{text}");
         }
     }

@@ -26,7 +26,7 @@ column_type!(
     NaiveDate,
     Date,
     |this| Value::Date((this.and_time(NaiveTime::MIN).and_utc().timestamp() / SECONDS_PER_DAY) as i32),
-    |value| instant(value).map(|instant| instant.date_naive())
+    |value| value.to_date().and_then(|days| instant(ValueRef::Date(days))).map(|instant| instant.date_naive())
 );
 column_type!(
     NaiveTime,

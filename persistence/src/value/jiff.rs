@@ -46,7 +46,7 @@ column_type!(
     Date,
     Date,
     |this| Value::Date((this.duration_since(EPOCH.date()).as_secs() / SECONDS_PER_DAY) as i32),
-    |value| { civil(value).map(DateTime::date) }
+    |value| value.to_date().and_then(|days| civil(ValueRef::Date(days))).map(DateTime::date)
 );
 column_type!(Time, Time, |this| Value::Time(this.duration_since(Time::midnight()).as_nanos() as i64), |value| {
     value.to_time().and_then(|nanos| Time::midnight().checked_add(SignedDuration::from_nanos(nanos)).ok())

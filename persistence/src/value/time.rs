@@ -24,7 +24,7 @@ column_type!(
     Date,
     Date,
     |this| Value::Date((this.midnight().assume_utc().unix_timestamp() / SECONDS_PER_DAY) as i32),
-    |value| instant(value).map(OffsetDateTime::date)
+    |value| value.to_date().and_then(|days| instant(ValueRef::Date(days))).map(OffsetDateTime::date)
 );
 column_type!(Time, Time, |this| Value::Time((*this - Time::MIDNIGHT).whole_nanoseconds() as i64), |value| {
     value.to_time().map(|nanos| Time::MIDNIGHT + Duration::nanoseconds(nanos))

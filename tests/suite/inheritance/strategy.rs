@@ -103,7 +103,7 @@ async fn siblings_may_require_each_other(t: TestDb) {
     let mut uow = db.unit_of_work();
     let (shark, remora) = (uow.add(Shark::default()), uow.add(Remora::default()));
     (uow[shark].pilot, uow[remora].host) = (remora.into(), shark.into());
-    if (STRATEGY, t.engine) == ("table_per_class", Engine::MySql) {
+    if STRATEGY == "table_per_class" && t.engine.is_mysql() {
         assert_fails(uow.commit().await, ErrorKind::Unorderable, &["Shark.pilot"]);
         return;
     }
@@ -270,7 +270,7 @@ async fn statements_grow_with_the_classes(t: TestDb) {
     for _ in 0..2000 {
         let (shark, remora) = (uow.add(Shark::default()), uow.add(Remora::default()));
         (uow[shark].pilot, uow[remora].host) = (remora.into(), shark.into());
-        if (STRATEGY, t.engine) == ("table_per_class", Engine::MySql) {
+        if STRATEGY == "table_per_class" && t.engine.is_mysql() {
             uow.remove(shark);
             uow.remove(remora);
             _ = (uow.add(Cat::default()), uow.add(Dog::default()));

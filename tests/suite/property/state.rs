@@ -251,7 +251,7 @@ impl State {
             Engine::Postgres => {
                 format!("SET synchronous_commit = off; {}; {}{restarts}", fused(&deletes), fused(&inserts))
             }
-            Engine::MySql => format!("SET foreign_key_checks = 0; BEGIN; {both}; COMMIT"),
+            Engine::MariaDb | Engine::MySql => format!("SET foreign_key_checks = 0; BEGIN; {both}; COMMIT"),
         })
         .await;
     }

@@ -10,7 +10,7 @@ use crate::support::Engine;
 
 pub fn is_listed(engine: Engine, schema: &Schema, start: &State, end: &State) -> bool {
     let defers = |reference: &Reference| engine == Engine::Sqlite || engine == Engine::Postgres && reference.deferrable;
-    let cycle = engine == Engine::MySql
+    let cycle = engine.is_mysql()
         && (has_required_cycle(schema, end, start, true) || has_required_cycle(schema, start, end, false));
     cycle
         || references(schema).any(|(table, at, reference)| {
@@ -82,7 +82,7 @@ fn changes_hands(
 /// Whether a referenced code passes to another row. On MySQL, it is enough that one changes.
 fn code_moves(engine: Engine, start: &Rows, end: &Rows) -> bool {
     let moves = |(giver, old): (&Uid, &Row), (taker, new): (&Uid, &Row)| {
-        giver != taker && old.code == new.code || engine == Engine::MySql && old.key == new.key && old.code != new.code
+        giver != taker && old.code == new.code || engine.is_mysql() && old.key == new.key && old.code != new.code
     };
     start.iter().any(|old| end.iter().any(|new| moves(old, new)))
 }

@@ -12,14 +12,14 @@ on_every_engine!(
     an_upsert_updates_what_is_there,
     the_source_is_no_target
 );
-engine_tests!([sqlite postgres mysql] samples => chinook_loads_through_the_client_and_into_every_engine);
+engine_tests!([sqlite postgres mariadb mysql] samples => chinook_loads_through_the_client_and_into_every_engine);
 engine_tests!([postgres] all() => tables_of_one_name_stay_apart_in_a_target_without_schemas);
-engine_tests!([mysql] postgres => unsigned_keys_can_be_referenced_on_postgres);
-engine_tests!([mysql] all() => a_target_without_transactions_is_refused);
+engine_tests!([mariadb mysql] postgres => unsigned_keys_can_be_referenced_on_postgres);
+engine_tests!([mariadb mysql] all() => a_target_without_transactions_is_refused);
 engine_tests!([sqlite] postgres => sqlites_misfits_get_a_wider_column);
 
 fn engines() -> impl Iterator<Item = Engine> {
-    [(Engine::Sqlite, true), (Engine::Postgres, cfg!(postgres)), (Engine::MySql, cfg!(mysql))]
+    [(Engine::Sqlite, true), (Engine::Postgres, cfg!(postgres)), (Engine::MariaDb, cfg!(mariadb)), (Engine::MySql, cfg!(mysql))]
         .into_iter()
         .filter(|(_, runs)| *runs)
         .map(|(engine, _)| engine)

@@ -75,7 +75,7 @@ async fn a_required_cycle_loads_or_asks_for_the_flag(t: TestDb) {
         (cyclic_tables(&t, "NOT NULL"), from("team", "captain = 'c'"), WriteOptions::new());
     t.execute(&tables).await;
     let expected = fill_cycles(&t).await;
-    if t.engine == Engine::MySql {
+    if t.engine.is_mysql() {
         let mut text = Vec::new();
         assert_fails(
             find(&t, &rules).await.write_sql(&mut text, &options).await,
@@ -207,7 +207,7 @@ async fn each_row_of_a_partitioned_table_comes_once(t: TestDb) {
     );
     t.execute(&format!("{tables}{SHOP_ROWS}; INSERT INTO event VALUES (1, 1), (2, 2), (11, 2), (12, 1); INSERT INTO mark VALUES (1), (11), (12)")).await;
     let mut rules = from("customer", "id = 1");
-    if t.engine == Engine::MySql {
+    if t.engine.is_mysql() {
         rules = rules.reference("event.customer_id", "customer").reference("mark.event", "event");
     }
     let expected = [

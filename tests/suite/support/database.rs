@@ -10,7 +10,15 @@ use tokio::sync::Mutex;
 pub enum Engine {
     Sqlite,
     Postgres,
+    MariaDb,
     MySql,
+}
+
+impl Engine {
+    /// Whether it is MySQL or MariaDB.
+    pub fn is_mysql(self) -> bool {
+        matches!(self, Self::MariaDb | Self::MySql)
+    }
 }
 
 enum Raw {
@@ -25,6 +33,8 @@ pub struct TestDb {
     pub engine: Engine,
     pub name: String,
     pub url: String,
+    /// Whether `connect` leaves the short cuts on. `ENVELOPE_TEST_NO_SHORT_CUTS` turns them off for all tests.
+    pub short_cuts: bool,
     raw: Arc<Mutex<Raw>>,
     _folder: Arc<tempfile::TempDir>,
 }
@@ -63,8 +73,9 @@ impl TestDb {
                 let raw = PgConnection::connect(&url).await.unwrap();
                 (url, Raw::Postgres(raw), format!("CREATE SCHEMA {name}; SET lock_timeout = '20s'"))
             }
-            Engine::MySql => {
-                let server = std::env::var("ENVELOPE_TEST_MYSQL_URL").unwrap();
+            Engine::MariaDb | Engine::MySql => {
+                let name_of_server = if engine == Engine::MariaDb { "MARIADB" } else { "MYSQL" };
+                let server = std::env::var(format!("ENVELOPE_TEST_{name_of_server}_URL")).unwrap();
                 let (address, query) = server.split_at(server.find('?').unwrap_or(server.len()));
                 let host: Vec<&str> = address.splitn(4, '/').take(3).collect();
                 let raw = MySqlConnection::connect(&server).await.unwrap();
@@ -72,12 +83,17 @@ impl TestDb {
                 (
                     format!("{}/{name}{query}", host.join("/")),
                     Raw::MySql(raw),
-                    format!("CREATE DATABASE {name}; USE {name}; {session}"),
+                    format!("CREATE DATABASE {name} CHARACTER SET utf8mb4; USE {name}; {session}"),
                 )
             }
         };
-        let db = Self { engine, name, url, raw: Arc::new(Mutex::new(raw)), _folder: Arc::new(folder) };
+        let short_cuts = std::env::var_os("ENVELOPE_TEST_NO_SHORT_CUTS").is_none();
+let mut db = Self { engine, name, url, short_cuts, raw: Arc::new(Mutex::new(raw)), _folder: Arc::new(folder) };
         db.execute(&setup).await;
+        // `ENVELOPE_TEST_MYSQL_URL` may name either server.
+        if engine == Engine::MySql && db.rows("SELECT version()").await[0].contains("MariaDB") {
+            db.engine = Engine::MariaDb;
+        }
         db
     }
 
@@ -85,12 +101,13 @@ impl TestDb {
         match self.engine {
             Engine::Sqlite => sqlite,
             Engine::Postgres => postgres,
-            Engine::MySql => mysql,
+            Engine::MariaDb | Engine::MySql => mysql,
         }
     }
 
     pub async fn connect(&self, model: Model) -> Database {
-        Database::connect(&self.url, model).await.unwrap()
+        let builder = Database::builder(model);
+        if self.short_cuts { builder } else { builder.without_short_cuts() }.connect(&self.url).await.unwrap()
     }
 
     /// Connects, creates the tables, and runs `rows` to fill them.

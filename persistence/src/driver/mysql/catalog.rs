@@ -1,74 +1,108 @@
 //! MySQL's columns, from `information_schema`, and the settings of its server.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
+use super::column::Found;
 use crate::driver::catalog::Cells;
+use crate::driver::spellings::{self, Reach};
 use crate::driver::{Catalog, Connection};
 use crate::error::Result;
-use crate::model::Column;
-use crate::sql::{Dialect, Engine, Sql, Statement};
-use crate::value::{SqlType, Storage};
+use crate::sql::{Dialect, Engine, Sql, Statement, version_numbers};
+use crate::value::Repertoire;
 
-const SETTINGS: &str = "SELECT VERSION(), @@max_allowed_packet, @@auto_increment_increment, @@character_set_database, \
-                        @@autocommit > 0, @@lower_case_table_names > 0";
+const SETTINGS: &str = "SELECT VERSION(), @@max_allowed_packet, @@character_set_database, @@autocommit > 0, \
+                        @@lower_case_table_names > 0";
 
 const COLUMNS: &str = "SELECT TABLE_NAME, COLUMN_NAME, DATA_TYPE, COLUMN_TYPE, IS_NULLABLE = 'YES', \
-                       coalesce(CHARACTER_MAXIMUM_LENGTH, NUMERIC_PRECISION), coalesce(DATETIME_PRECISION, NUMERIC_SCALE), \
-                       CHARACTER_SET_NAME, COLLATION_NAME, EXTRA LIKE '%auto_increment%' \
-                       FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = ";
+                       coalesce(CHARACTER_MAXIMUM_LENGTH, NUMERIC_PRECISION), CHARACTER_OCTET_LENGTH, \
+                       coalesce(DATETIME_PRECISION, NUMERIC_SCALE), CHARACTER_SET_NAME, COLLATION_NAME, \
+                       EXTRA LIKE '%auto_increment%', coalesce(COLUMN_DEFAULT LIKE '%0000-00-00%', FALSE), \
+                       PRIVILEGES LIKE '%select%' FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = ";
+
+/// A view has no engine.
+const TABLES: &str = "SELECT TABLE_NAME, ENGINE IN (SELECT ENGINE FROM information_schema.ENGINES WHERE TRANSACTIONS = 'NO') \
+                      FROM information_schema.TABLES WHERE ENGINE IS NOT NULL AND TABLE_SCHEMA = ";
 
 /// What a statement's own text and the protocol add to its values.
 const HEADROOM: usize = 64 << 10;
 
-struct Found {
-    table: String,
-    name: String,
-    ty: String,
-    declared: String,
-    nullable: bool,
-    length: Option<u32>,
-    scale: Option<u32>,
-    charset: Option<String>,
-    collation: Option<String>,
-    counts: bool,
+struct Settings {
+    dialect: Dialect,
+    ignores_case: bool,
+    /// The last second of a `TIMESTAMP`.
+    last_timestamp: i64,
 }
 
 pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut Catalog) -> Result<()> {
-    let (_, mut settings) = connection
-        .collect(Statement::plain(SETTINGS), |row| {
-            let mut cells = Cells(row, 0);
-            let engine = if cells.next::<String>()?.contains("MariaDB") { Engine::MariaDb } else { Engine::MySql };
-            let packet = cells.next::<u32>()? as usize;
-            let batch_bytes = packet.saturating_sub(HEADROOM).max(packet / 2).min(Dialect::new(engine).batch_bytes);
-            let dialect = Dialect {
-                engine,
-                batch_bytes,
-                key_step: cells.next()?,
-                unicode: cells.next::<String>()? == "utf8mb4",
-                atomic_statements: cells.next()?,
-            };
-            Ok((dialect, cells.next::<bool>()?))
-        })
-        .await?;
-    let Some((dialect, ignores_case)) = settings.pop() else { return Ok(()) };
+    let Some(Settings { dialect, ignores_case, last_timestamp }) = settings(connection).await? else { return Ok(()) };
     catalog.dialect = dialect;
-
+    let mut repertoires: BTreeMap<String, Option<Arc<Repertoire>>> = BTreeMap::new();
+    let mut reach = vec![Reach::None; catalog.stored.tables.len()];
     for schema in catalog.stored.tables.iter().map(|table| table.schema.clone()).collect::<BTreeSet<Option<String>>>() {
-        let (columns, checked) =
-            (columns(connection, schema.as_deref()).await?, checked_tables(connection, schema.as_deref()).await?);
-        for id in 0..catalog.stored.tables.len() {
+        let columns = columns(connection, schema.as_deref()).await?;
+        let checked = checked_tables(connection, schema.as_deref()).await?;
+        let tables = tables(connection, schema.as_deref()).await?;
+        for (id, reach) in reach.iter_mut().enumerate() {
             let table = &mut catalog.stored.tables[id];
+            if table.schema != schema {
+                continue;
+            }
             let name = table.name.clone();
             let is_named = |other: &String| *other == name || ignores_case && other.eq_ignore_ascii_case(&name);
-            if table.schema == schema {
-                table.unchecked = !checked.iter().any(is_named);
-                for found in columns.iter().filter(|found| is_named(&found.table)) {
-                    catalog.found(id, &found.name, found.nullable, |column| found.storage(column));
+            let lacks_transactions = tables.iter().find(|(other, _)| is_named(other)).map(|(_, lacks)| *lacks);
+            table.unchecked = !checked.iter().any(is_named);
+            table.lacks_transactions = lacks_transactions == Some(true);
+            let own: Vec<&Found> = columns.iter().filter(|found| is_named(&found.table)).collect();
+            if lacks_transactions.is_some() && own.iter().all(|found| found.readable) {
+                *reach = Reach::First;
+            }
+            for found in own {
+                if let Some(charset) = found.charset.as_ref().filter(|charset| !repertoires.contains_key(*charset)) {
+                    repertoires.insert(charset.clone(), repertoire(connection, charset).await?.map(Arc::new));
                 }
+                let repertoire = found.charset.as_ref().and_then(|charset| repertoires.get(charset)?.clone());
+                catalog.found(id, &found.name, found.nullable, |column| found.storage(column, repertoire, last_timestamp));
             }
         }
     }
-    Ok(())
+    spellings::learn(connection, catalog, |table| reach[table]).await
+}
+
+async fn settings(connection: &mut Connection) -> Result<Option<Settings>> {
+    let settings = connection.collect(Statement::plain(SETTINGS), |row| {
+        let mut cells = Cells(row, 0);
+        let version: String = cells.next()?;
+        let engine = super::engine_of(&version);
+        let packet = cells.next::<u32>()? as usize;
+        let dialect = Dialect {
+            batch_bytes: packet.saturating_sub(HEADROOM).max(packet / 2).min(Dialect::new(engine).batch_bytes),
+            unicode: cells.next::<String>()? == "utf8mb4",
+            atomic_statements: cells.next()?,
+            ..Dialect::new(engine)
+        };
+        let is_unsigned = engine == Engine::MariaDb && version_numbers(&version) >= vec![11, 5];
+        let last_timestamp = if is_unsigned { u32::MAX.into() } else { i32::MAX.into() };
+        Ok(Settings { dialect, ignores_case: cells.next()?, last_timestamp })
+    });
+    Ok(settings.await?.1.pop())
+}
+
+/// The characters of a character set, unless it has all. The server is asked which ones come back from it unchanged.
+async fn repertoire(connection: &mut Connection, charset: &str) -> Result<Option<Repertoire>> {
+    match charset {
+        "utf8mb4" | "utf16" | "utf16le" | "utf32" | "gb18030" | "binary" => return Ok(None),
+        "utf8" | "utf8mb3" | "ucs2" => return Ok(Some(Repertoire::new(charset, None))),
+        _ => {}
+    }
+    let all = '\0'..='\u{ffff}';
+    let mut sql = Sql::new(Engine::MySql);
+    sql.push("SELECT CONVERT(CONVERT(").string(all.clone().collect::<String>());
+    sql.push(" USING ").name(charset).push(") USING utf8mb4)");
+    let statement = Statement { cached: false, ..sql.finish(None) };
+    let (_, answers) = connection.collect(statement, |row| Cells(row, 0).next::<String>()).await?;
+    let kept = all.zip(answers.iter().flat_map(|answer| answer.chars())).filter(|(sent, back)| sent == back);
+    Ok(Some(Repertoire::new(charset, Some(kept.map(|(character, _)| character).collect()))))
 }
 
 fn in_schema<'s>(sql: &'s mut Sql, schema: Option<&str>) -> &'s mut Sql {
@@ -89,10 +123,13 @@ async fn columns(connection: &mut Connection, schema: Option<&str>) -> Result<Ve
             declared: cells.next()?,
             nullable: cells.next()?,
             length: cells.next()?,
+            bytes: cells.next()?,
             scale: cells.next()?,
             charset: cells.next()?,
             collation: cells.next()?,
             counts: cells.next()?,
+            has_zero_default: cells.next()?,
+            readable: cells.next()?,
         })
     });
     Ok(found.await?.1)
@@ -106,50 +143,8 @@ async fn checked_tables(connection: &mut Connection, schema: Option<&str>) -> Re
     Ok(connection.collect(in_schema(&mut sql, schema).finish(None), |row| Cells(row, 0).next()).await?.1)
 }
 
-impl Found {
-    fn storage(&self, column: &Column) -> Storage {
-        let (ty, largest) = match self.ty.as_str() {
-            "bit" => (SqlType::SmallInt, 1),
-            "tinyint" => (SqlType::SmallInt, i8::MAX.into()),
-            "year" => (SqlType::SmallInt, 2155),
-            "smallint" => (SqlType::SmallInt, i16::MAX.into()),
-            "mediumint" => (SqlType::Integer, (1 << 23) - 1),
-            "int" => (SqlType::Integer, i32::MAX.into()),
-            "bigint" if self.declared.contains("unsigned") => (SqlType::UnsignedBigInt, i64::MAX),
-            "bigint" => (SqlType::BigInt, i64::MAX),
-            "float" => (SqlType::Real, 0),
-            "double" => (SqlType::Double, 0),
-            "decimal" => (SqlType::Decimal, 0),
-            "date" => (SqlType::Date, 0),
-            "time" => (SqlType::Time, 0),
-            "datetime" | "timestamp" => (SqlType::DateTime, 0),
-            name if name.ends_with("blob") || name.ends_with("binary") => (SqlType::Bytes, 0),
-            // Geometries, which have no character set.
-            _ if column.ty == SqlType::Bytes && self.charset.is_none() => (SqlType::Bytes, 0),
-            _ if column.ty == SqlType::Json => (SqlType::Json, 0),
-            _ => (SqlType::Text, 0),
-        };
-        let quote = |name: &String| Engine::MySql.quote(name);
-        let exact = |collation: &str| collation.ends_with("nopad_bin") || collation.ends_with("0900_bin");
-        let labels = self.declared.strip_prefix("enum('").and_then(|labels| labels.strip_suffix("')"));
-        Storage {
-            length: self.length,
-            scale: self.scale,
-            largest,
-            padded: self.ty == "char",
-            inexact: column.ty == SqlType::Text
-                && labels.is_none()
-                && self.collation.as_deref().is_some_and(|name| !exact(name)),
-            collation: self
-                .charset
-                .as_ref()
-                .zip(self.collation.as_ref())
-                .map(|(charset, name)| format!("CHARACTER SET {} COLLATE {}", quote(charset), quote(name))),
-            labels: labels
-                .map(|labels| labels.split("','").map(|label| label.replace("''", "'")).collect())
-                .unwrap_or_default(),
-            counts: self.counts,
-            ..Storage::new(ty)
-        }
-    }
+/// The name of each table, and whether it lacks transactions.
+async fn tables(connection: &mut Connection, schema: Option<&str>) -> Result<Vec<(String, bool)>> {
+    let statement = in_schema(Sql::new(Engine::MySql).push(TABLES), schema).finish(None);
+    Ok(connection.collect(statement, |row| Ok((Cells(row, 0).next()?, Cells(row, 1).next()?))).await?.1)
 }

@@ -1,10 +1,19 @@
 //! PostgreSQL's columns, from `pg_catalog`. A domain counts as its base type.
 
 use crate::driver::catalog::Cells;
+use crate::driver::spellings::{self, Reach};
 use crate::driver::{Catalog, Connection};
 use crate::error::Result;
 use crate::sql::{Engine, Parameter, Sql};
-use crate::value::{SqlType, Storage, Value};
+use crate::value::calendar::SECONDS_PER_DAY;
+use crate::value::{Limits, Rewrites, SqlType, Storage, Value};
+
+/// The calendar starts in 4714 BC. Timestamps end with the year 294276, and dates with 5874897.
+const FIRST_SECOND: i64 = -210_866_803_200;
+const LAST_SECOND: i64 = 9_224_318_015_999;
+const LAST_DAY: i64 = 2_145_042_905;
+
+const NAME_BYTES: usize = 63;
 
 const COLUMNS: &str = r"
     SELECT v.n - 1, a.attname, b.typname, format_type(b.oid, -1),
@@ -13,7 +22,9 @@ const COLUMNS: &str = r"
            s.seqrelid::regclass::text, coalesce(s.seqincrement > 0 AND NOT s.seqcycle, FALSE),
            (SELECT json_agg(enumlabel ORDER BY enumsortorder)::text FROM pg_enum WHERE enumtypid = b.oid),
            t.typtype = 'd' OR EXISTS (SELECT FROM pg_constraint WHERE conrelid = a.attrelid AND contype IN ('c', 'x'))
-                           OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = a.attrelid AND NOT tgisinternal)
+                           OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = a.attrelid AND NOT tgisinternal),
+           (SELECT relkind IN ('r', 'p') AND NOT relrowsecurity FROM pg_class WHERE oid = a.attrelid)
+               AND has_table_privilege(a.attrelid, 'SELECT')
       FROM v
       JOIN pg_attribute AS a ON a.attrelid = to_regclass(v.name) AND a.attnum > 0 AND NOT a.attisdropped
       JOIN pg_type AS t ON t.oid = a.atttypid
@@ -36,6 +47,7 @@ struct Found {
     counts: bool,
     labels: Option<String>,
     checked: bool,
+    readable: bool,
 }
 
 pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut Catalog) -> Result<()> {
@@ -62,19 +74,23 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
                 counts: cells.next()?,
                 labels: cells.next()?,
                 checked: cells.next()?,
+readable: cells.next()?,
             })
         })
         .await?;
     catalog.stored.tables.iter_mut().for_each(|table| table.unchecked = true);
+    let mut reach = vec![Reach::None; catalog.stored.tables.len()];
     for found in columns {
-        catalog.stored.tables[found.table as usize].unchecked &= !found.checked;
-        catalog.found(found.table as usize, &found.name, found.nullable, |_| found.storage());
+        let table = found.table as usize;
+        catalog.stored.tables[table].unchecked &= !found.checked;
+        catalog.found(table, &found.name, found.nullable, |column| found.storage(column.ty));
+        reach[table] = if found.readable { Reach::First } else { Reach::None };
     }
-    Ok(())
+    spellings::learn(connection, catalog, |table| reach[table]).await
 }
 
 impl Found {
-    fn storage(&self) -> Storage {
+    fn storage(&self, field: SqlType) -> Storage {
         let (ty, cast) = match self.ty.as_str() {
             "bool" => (SqlType::Bool, false),
             "int2" => (SqlType::SmallInt, false),
@@ -95,25 +111,69 @@ impl Found {
         };
         let modifier = u32::try_from(self.modifier).ok();
         let size = modifier.and_then(|modifier| modifier.checked_sub(4));
+        // A decimal's scale has eleven bits, in two's complement.
+        let places = size.filter(|_| ty == SqlType::Decimal).map(|size| (size.cast_signed() << 21) >> 21);
         let (length, scale) = match ty {
             SqlType::Text if self.ty.ends_with("char") => (size, None),
-            // A scale below zero is stored in two's complement. It rounds at least to whole numbers.
-            SqlType::Decimal => {
-                (size.map(|size| size >> 16), size.map(|size| if size & 0x400 == 0 { size & 0x3ff } else { 0 }))
-            }
+            SqlType::Decimal => (size.map(|size| size >> 16), places.map(|places| places.max(0).unsigned_abs())),
             SqlType::Time | SqlType::DateTime | SqlType::Timestamp => (None, Some(modifier.unwrap_or(6))),
             _ => (None, None),
         };
-        Storage {
+        let whole_digits = length.zip(places).map(|(digits, places)| digits.cast_signed() - places);
+        let mut storage = Storage {
             cast: cast.then(|| self.cast.clone()),
             length,
             scale,
+            zeros: places.map_or(0, |places| places.min(0).unsigned_abs()),
             padded: self.ty == "bpchar",
+            limits: Limits { whole_digits, ..self.limits(ty, field, length) },
+            rewrites: self.rewrites(ty, field),
+            words: match (field, ty) {
+                (SqlType::Text, SqlType::Date | SqlType::DateTime | SqlType::Timestamp) => &["infinity", "-infinity"],
+                (SqlType::Text, SqlType::Decimal) => &["NaN", "Infinity", "-Infinity"],
+                _ => &[],
+            },
             inexact: self.inexact || self.ty == "citext",
             labels: self.labels.as_deref().and_then(|labels| serde_json::from_str(labels).ok()).unwrap_or_default(),
             counts: self.counts,
             sequence: self.sequence.clone(),
             ..Storage::new(ty)
+        };
+        if field == SqlType::Uuid && self.is_plain_text() {
+            spellings::expect_uuids(&mut storage);
+        }
+        storage
+    }
+
+    fn is_plain_text(&self) -> bool {
+        matches!(self.ty.as_str(), "text" | "varchar" | "bpchar" | "citext" | "name")
+    }
+
+    fn limits(&self, ty: SqlType, field: SqlType, length: Option<u32>) -> Limits {
+        let until = |last: i64| Limits { seconds: Some(FIRST_SECOND..=last), ..Limits::default() };
+        match ty {
+            SqlType::SmallInt => Limits::of_integer(16, true),
+            SqlType::Integer => Limits::of_integer(32, true),
+            SqlType::Date => until((LAST_DAY + 1) * SECONDS_PER_DAY - 1),
+            SqlType::DateTime | SqlType::Timestamp => until(LAST_SECOND),
+            SqlType::Text | SqlType::Json => Limits {
+                characters: length.map(|length| length as usize),
+                bytes: (self.ty == "name").then_some(NAME_BYTES),
+                refuses_nul: true,
+                json: ty == SqlType::Json && field != SqlType::Json,
+                ..Limits::default()
+            },
+            _ => Limits::default(),
+        }
+    }
+
+    fn rewrites(&self, ty: SqlType, field: SqlType) -> Rewrites {
+        match self.ty.as_str() {
+            "jsonb" if field == SqlType::Json => Rewrites::LongNumbers,
+            "json" => Rewrites::None,
+            _ if self.is_plain_text() || self.labels.is_some() => Rewrites::None,
+            _ if ty == SqlType::Text || field == SqlType::Text => Rewrites::All,
+            _ => Rewrites::None,
         }
     }
 }

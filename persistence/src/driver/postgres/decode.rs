@@ -76,10 +76,12 @@ pub(super) fn decode<'a>(oid: u32, bytes: &'a [u8], digits: &'a mut String) -> O
         701 => ValueRef::Float(f64::from_be_bytes(bytes.try_into().ok()?)),
         // The padding of `char(n)` carries no meaning, and MySQL drops it too.
         1042 => ValueRef::Text(std::str::from_utf8(bytes).ok()?.trim_end_matches(' ')),
-        1082 if matches!(int4()?, i32::MIN | i32::MAX) => ValueRef::Text("infinity"),
+        1082 if int4()? == i32::MAX => ValueRef::Text("infinity"),
+1082 if int4()? == i32::MIN => ValueRef::Text("-infinity"),
         1082 => ValueRef::Date(int4()?.checked_add((EPOCH / SECONDS_PER_DAY) as i32)?),
         1083 => ValueRef::Time(int8()?.checked_mul(1000)?),
-        1114 | 1184 if matches!(int8()?, i64::MIN | i64::MAX) => ValueRef::Text("infinity"),
+        1114 | 1184 if int8()? == i64::MAX => ValueRef::Text("infinity"),
+1114 | 1184 if int8()? == i64::MIN => ValueRef::Text("-infinity"),
         1114 => int8().map(instant).map(|(seconds, nanos)| ValueRef::DateTime(seconds, nanos))?,
         1184 => int8().map(instant).map(|(seconds, nanos)| ValueRef::Timestamp(seconds, nanos))?,
         1700 => numeric(bytes, digits)?,
@@ -98,9 +100,9 @@ fn numeric<'a>(bytes: &[u8], text: &'a mut String) -> Option<ValueRef<'a>> {
     match sign {
         0 => {}
         0x4000 => text.push('-'),
-        0xD000 => return Some(ValueRef::Float(f64::INFINITY)),
-        0xF000 => return Some(ValueRef::Float(f64::NEG_INFINITY)),
-        _ => return Some(ValueRef::Float(f64::NAN)),
+        0xD000 => return Some(ValueRef::Text("Infinity")),
+        0xF000 => return Some(ValueRef::Text("-Infinity")),
+        _ => return Some(ValueRef::Text("NaN")),
     }
     let group = |power: i32| usize::try_from(weight - power).ok().and_then(|index| word(4 + index)).unwrap_or(0);
     write!(text, "{}", group(weight.max(0))).ok()?;

@@ -36,6 +36,13 @@ fn write(value: ValueRef<'_>, ty: SqlType, out: &mut Vec<u8>) -> Result<(), BoxD
         ValueRef::Int(value) if ty == SqlType::UnsignedBigInt => out.extend(value.to_string().as_bytes()),
         ValueRef::Int(value) => out.extend(value.to_be_bytes()),
         ValueRef::Float(value) => out.extend(value.to_be_bytes()),
+        // The only text that these take is an infinity.
+        ValueRef::Text(word) if ty == SqlType::Date && word.ends_with("infinity") => {
+            out.extend(if word.starts_with('-') { i32::MIN } else { i32::MAX }.to_be_bytes());
+        }
+        ValueRef::Text(word) if matches!(ty, SqlType::DateTime | SqlType::Timestamp) && word.ends_with("infinity") => {
+            out.extend(if word.starts_with('-') { i64::MIN } else { i64::MAX }.to_be_bytes());
+        }
         ValueRef::Decimal(text) | ValueRef::Text(text) | ValueRef::Json(text) => out.extend(text.as_bytes()),
         ValueRef::Bytes(bytes) => out.extend(bytes),
         ValueRef::Uuid(bytes) => out.extend(bytes),

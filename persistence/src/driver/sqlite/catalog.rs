@@ -1,20 +1,39 @@
-//! SQLite's columns. Any column holds any value, so the field's type decides, and the declared type only says which
-//! form a date, a decimal or a UUID takes.
+//! SQLite's columns. Any column holds any value, so the field's type decides. The declared type says which form a date, a
+//! decimal or a UUID takes, and what SQLite converts on the way in.
 
 use crate::driver::catalog::Cells;
+use crate::driver::spellings::{self, Reach};
 use crate::driver::{Catalog, Connection};
 use crate::error::Result;
-use crate::model::Column;
+use crate::model::{Column, Table};
 use crate::sql::{Engine, Sql, Statement};
-use crate::value::{SqlType, Storage};
+use crate::value::calendar::FOUR_DIGIT_YEARS;
+use crate::value::{Floats, Limits, Rewrites, Spelling, SpellingKind, SqlType, Storage, Style};
+
+/// The largest integer up to which a float has every one.
+const EXACT_IN_FLOAT: i64 = 1 << 53;
 
 const COLUMNS: &str = r#"
     SELECT t.key, c.name, upper(c.type), NOT c."notnull", c.dflt_value,
            c.pk = 1 AND NOT EXISTS (SELECT 1 FROM pragma_index_list(t.name, t.home) WHERE origin = 'pk'),
            EXISTS (SELECT 1 FROM sqlite_schema WHERE name = t.name COLLATE NOCASE AND sql LIKE '%AUTOINCREMENT%'),
            (SELECT x.coll FROM pragma_index_list(t.name, t.home) AS i, pragma_index_xinfo(i.name, t.home) AS x
-             WHERE i."unique" AND x.name = c.name AND upper(x.coll) <> 'BINARY')
-      FROM t, pragma_table_xinfo(t.name, t.home) AS c"#;
+             WHERE i."unique" AND x.name = c.name AND upper(x.coll) <> 'BINARY'),
+           (SELECT min(x.seqno) FROM pragma_index_list(t.name, t.home) AS i, pragma_index_info(i.name, t.home) AS x
+             WHERE x.name = c.name),
+           l.type = 'table', l.wr, l.strict
+      FROM t, pragma_table_xinfo(t.name, t.home) AS c, pragma_table_list(t.name) AS l
+     WHERE l.schema = t.home COLLATE NOCASE"#;
+
+/// What SQLite converts a value to when it is stored in a column.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Affinity {
+    None,
+    Text,
+    Real,
+    /// An integer, or else a float.
+    Numeric,
+}
 
 struct Found {
     table: u32,
@@ -25,6 +44,11 @@ struct Found {
     is_row_id: bool,
     remembers_keys: bool,
     collation: Option<String>,
+    /// Its earliest place in an index.
+    indexed_at: Option<u32>,
+    is_in_table: bool,
+    without_row_id: bool,
+    is_strict: bool,
 }
 
 pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut Catalog) -> Result<()> {
@@ -51,12 +75,24 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
                 is_row_id: cells.next()?,
                 remembers_keys: cells.next()?,
                 collation: cells.next()?,
+indexed_at: cells.next()?,
+is_in_table: cells.next()?,
+without_row_id: cells.next()?,
+is_strict: cells.next()?,
             })
         })
         .await?;
+    let mut reach = vec![Reach::None; catalog.stored.tables.len()];
     for found in columns {
-        catalog.found(found.table as usize, &found.name, found.nullable, |column| found.storage(column));
+        let table = found.table as usize;
+        let Table { schema, name, .. } = &catalog.stored.tables[table];
+        let path: Vec<String> = schema.iter().chain([name]).map(|name| Engine::Sqlite.quote(name)).collect();
+        catalog.found(table, &found.name, found.nullable, |column| found.storage(column, path.join(".")));
+        if found.is_in_table {
+            reach[table] = if found.without_row_id { Reach::First } else { Reach::FirstAndLast };
+        }
     }
+    spellings::learn(connection, catalog, |table| reach[table]).await?;
     // A trigger or a conflict clause can make a statement fail and still keep part of its work.
     let meddlers =
         "SELECT 1 FROM sqlite_schema WHERE type = 'trigger' OR sql LIKE '%CONFLICT%' OR sql LIKE 'CREATE VIRTUAL%'";
@@ -76,24 +112,62 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
 }
 
 impl Found {
-    fn storage(&self, column: &Column) -> Storage {
-        let declares = |words: &[&str]| words.iter().any(|word| self.declared.contains(word));
-        let temporal = matches!(column.ty, SqlType::Date | SqlType::DateTime | SqlType::Timestamp);
-        let ty = match column.ty {
-            _ if temporal && declares(&["INT"]) => SqlType::BigInt,
-            _ if temporal && declares(&["REAL", "FLOA", "DOUB"]) => SqlType::Double,
-            SqlType::Uuid if self.declared.is_empty() || declares(&["BLOB", "BINARY"]) => SqlType::Bytes,
-            SqlType::Uuid => SqlType::Text,
-            SqlType::Real => SqlType::Double,
-            SqlType::UnsignedBigInt => SqlType::BigInt,
-            ty => ty,
-        };
+    fn declares(&self, words: &[&str]) -> bool {
+        words.iter().any(|word| self.declared.contains(word))
+    }
+
+    fn affinity(&self) -> Affinity {
+        match self.declared.as_str() {
+            _ if self.declares(&["INT"]) => Affinity::Numeric,
+            _ if self.declares(&["CHAR", "CLOB", "TEXT"]) => Affinity::Text,
+            "" => Affinity::None,
+            "ANY" if self.is_strict => Affinity::None,
+            _ if self.declares(&["BLOB"]) => Affinity::None,
+            _ if self.declares(&["REAL", "FLOA", "DOUB"]) => Affinity::Real,
+            _ => Affinity::Numeric,
+        }
+    }
+
+    fn sql_type(&self, field: SqlType) -> SqlType {
+        let is_dated = matches!(field, SqlType::Date | SqlType::DateTime | SqlType::Timestamp);
+        match (field, self.affinity()) {
+            _ if is_dated && self.declares(&["INT"]) => SqlType::BigInt,
+            (_, Affinity::Real) if is_dated || field == SqlType::Decimal => SqlType::Double,
+            (SqlType::Uuid, _) if self.declared.is_empty() || self.declares(&["BLOB", "BINARY"]) => SqlType::Bytes,
+            // SQLite's own text of a float has only 15 digits.
+            (SqlType::Uuid, _) | (SqlType::Real | SqlType::Double, Affinity::Text) => SqlType::Text,
+            (SqlType::Real, _) => SqlType::Double,
+            (SqlType::UnsignedBigInt, _) => SqlType::BigInt,
+            _ => field,
+        }
+    }
+
+    /// `table` is the quoted name of its table.
+    fn storage(&self, column: &Column, table: String) -> Storage {
+        let ty = self.sql_type(column.ty);
+        let makes_numbers = matches!(self.affinity(), Affinity::Real | Affinity::Numeric);
+        let is_numbered_date = matches!(column.ty, SqlType::Date | SqlType::DateTime | SqlType::Timestamp) && ty != column.ty;
         let length = self.declared.split(['(', ',', ')']).nth(1).and_then(|length| length.trim().parse().ok());
+        let length: Option<u32> = column.length.or(length);
         Storage {
-            length: column.length.or(length),
+            length,
             // A Julian day keeps milliseconds.
-            scale: if temporal && ty == SqlType::Double { Some(3) } else { column.scale },
-            approximate: ty == SqlType::Decimal && !declares(&["CHAR", "CLOB", "TEXT"]),
+            scale: if is_numbered_date && ty == SqlType::Double { Some(3) } else { column.scale },
+            limits: Limits {
+                integers: (self.affinity() == Affinity::Real).then_some(-EXACT_IN_FLOAT..=EXACT_IN_FLOAT),
+                floats: Floats::NotNan,
+                seconds: is_numbered_date.then_some(FOUR_DIGIT_YEARS),
+                parses_numbers: makes_numbers,
+                ..Limits::default()
+            },
+            rewrites: match ty {
+                SqlType::Json if makes_numbers => Rewrites::BareNumbers,
+                SqlType::Decimal if makes_numbers => Rewrites::LongNumbers,
+                _ => Rewrites::None,
+            },
+            spelling: self.spelling(column.ty, table),
+            style: Style { without_dashes: column.ty == SqlType::Uuid && matches!(length, Some(32..36)), ..Style::default() },
+            approximate: column.ty == SqlType::Decimal && makes_numbers,
             inexact: self.collation.is_some() && column.ty == SqlType::Text,
             collation: self.collation.as_ref().map(|name| format!("COLLATE {}", Engine::Sqlite.quote(name))),
             default: self.default.as_ref().map(|default| format!("({default})")),
@@ -101,5 +175,16 @@ impl Found {
             sequence: (self.is_row_id && self.remembers_keys).then(|| "sqlite_sequence".to_owned()),
             ..Storage::new(ty)
         }
+    }
+
+    fn spelling(&self, field: SqlType, table: String) -> Option<Box<Spelling>> {
+        let kind = SpellingKind::of(field).filter(|kind| match kind {
+            SpellingKind::Text => self.affinity() == Affinity::None,
+            SpellingKind::Decimal => matches!(self.affinity(), Affinity::None | Affinity::Text),
+            _ => true,
+        })?;
+        let mut spelling = Spelling::unsampled(kind, self.indexed_at.is_some());
+        spelling.index = (self.indexed_at == Some(0)).then(|| (table, Engine::Sqlite.quote(&self.name)));
+        Some(spelling)
     }
 }

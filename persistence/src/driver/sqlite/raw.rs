@@ -4,15 +4,16 @@
 //! a cell is borrowed from SQLite and decoded in place. The manual's page on performance has the measurement.
 #![allow(unsafe_code)]
 
-use std::ffi::{CStr, c_int};
-
+use std::ffi::{CStr, c_int, c_void};
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use libsqlite3_sys as ffi;
 use sqlx::Sqlite;
 
 use super::classify;
+use super::collations::{self, Collation};
 use crate::driver::errors;
 use crate::driver::lease::Lease;
 use crate::error::{Error, Result};
@@ -30,7 +31,38 @@ pub(super) struct Handle {
     database: NonNull<ffi::sqlite3>,
     /// The one used last is at the end. They come before `lease`, so they are finalized before it closes.
     statements: Vec<Compiled>,
+    /// It too comes before `lease`.
+    interruptible: Interruptible,
     lease: Lease<Sqlite>,
+}
+
+/// Lets another thread interrupt the statements of a [`Handle`].
+///
+/// Invariant: the connection is open while the pointer is there.
+#[derive(Clone)]
+pub(super) struct Interrupter(Arc<Mutex<Option<Shared>>>);
+
+struct Shared(NonNull<ffi::sqlite3>);
+
+/// Takes the pointer from an [`Interrupter`] when it is dropped.
+struct Interruptible(Interrupter);
+
+// SAFETY: the pointer is used only for `sqlite3_interrupt`, which any thread may call.
+unsafe impl Send for Shared {}
+
+impl Interrupter {
+    /// Ends the statement that runs at this moment, if any. Returns whether the `Handle` still exists.
+    pub(super) fn interrupt(&self) -> bool {
+        let database = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        // SAFETY: the connection is open, and the lock keeps it so.
+        database.as_ref().inspect(|database| unsafe { ffi::sqlite3_interrupt(database.0.as_ptr()) }).is_some()
+    }
+}
+
+impl Drop for Interruptible {
+    fn drop(&mut self) {
+        *self.0.0.lock().unwrap_or_else(PoisonError::into_inner) = None;
+    }
 }
 
 /// Invariant: it belongs to the connection of the `Handle` that holds it, and is finalized on drop.
@@ -60,7 +92,12 @@ pub(super) struct Prepared<'h> {
 impl Handle {
     pub(super) async fn new(mut lease: Lease<Sqlite>) -> Result<Self> {
         let database = lease.get()?.lock_handle().await.map_err(errors::of_sqlx)?.as_raw_handle();
-        Ok(Self { database, statements: Vec::new(), lease })
+        let interruptible = Interruptible(Interrupter(Arc::new(Mutex::new(Some(Shared(database))))));
+        Ok(Self { database, statements: Vec::new(), interruptible, lease })
+    }
+
+    pub(super) fn interrupter(&mut self) -> Interrupter {
+        self.interruptible.0.clone()
     }
 
     pub(super) fn set_dirty(&mut self, dirty: bool) {
@@ -79,7 +116,11 @@ impl Handle {
     pub(super) fn prepare(&mut self, text: &str, keeps: bool) -> Result<Prepared<'_>> {
         let compiled = match self.statements.iter().rposition(|kept| kept.text.as_deref() == Some(text)) {
             Some(place) => self.statements.remove(place),
-            None => self.compile(text, keeps)?,
+            // Replacing a collation would expire the connection's statements, so they are added only when they are missed.
+            None => match self.compile(text, keeps) {
+                Err(_) if text.contains(collations::PREFIX) && self.add_collations() => self.compile(text, keeps)?,
+                compiled => compiled?,
+            },
         };
         if self.statements.len() > KEPT {
             self.statements.remove(0);
@@ -87,6 +128,17 @@ impl Handle {
         let (database, statement) = (self.database, compiled.statement);
         self.statements.push(compiled);
         Ok(Prepared { database, statement, changes_before: 0, statements: &mut self.statements, values: PhantomData })
+    }
+
+    fn add_collations(&mut self) -> bool {
+        collations::ALL.iter().all(|(name, collation)| {
+            let (database, context) = (self.database.as_ptr(), ptr::from_ref(collation).cast_mut().cast());
+            // SAFETY: the connection is open, and `collate` gets the static function that it expects.
+            let code = unsafe {
+                ffi::sqlite3_create_collation_v2(database, name.as_ptr(), ffi::SQLITE_UTF8, context, Some(collate), None)
+            };
+            code == ffi::SQLITE_OK
+        })
     }
 
     fn compile(&mut self, text: &str, keeps: bool) -> Result<Compiled> {
@@ -106,6 +158,32 @@ impl Handle {
             .filter(|_| alone)
             .ok_or_else(|| Error::invalid_operation("The text has to hold exactly one SQL statement."))
     }
+}
+
+/// # Safety
+///
+/// `collation` points at a [`Collation`], and each text at as many bytes as its length says.
+unsafe extern "C" fn collate(
+    collation: *mut c_void,
+    left_length: c_int,
+    left: *const c_void,
+    right_length: c_int,
+    right: *const c_void,
+) -> c_int {
+    // SAFETY: as the caller promises. Empty text may have a null pointer, which is not read.
+    unsafe {
+        let bytes = |start: *const c_void, length: c_int| match usize::try_from(length) {
+            Ok(length) if !start.is_null() => std::slice::from_raw_parts(start.cast::<u8>(), length),
+            _ => &[],
+        };
+        (*collation.cast::<Collation>())(bytes(left, left_length), bytes(right, right_length)) as c_int
+    }
+}
+
+/// The version of the library, which may be the system's.
+pub(super) fn version() -> String {
+    // SAFETY: it is a static string that ends in NUL.
+    unsafe { CStr::from_ptr(ffi::sqlite3_libversion()) }.to_string_lossy().into_owned()
 }
 
 #[inline]

@@ -205,7 +205,8 @@ impl Builder<'_> {
     fn column(&self, at: usize, field: &mut Field, types: &mut Types<'_>) -> bool {
         let (mut column, engine) = (&self.table.columns[at], self.shapes.inspection.engine());
         let (is_id, own) = (self.shapes.parts(self.position, self.shape.key).contains(&Part::Column(at)), column);
-        let is_optional = own.nullable && !self.shape.key.contains(&at);
+        let has_zero_date = own.has_zero_date(engine);
+        let is_optional = (own.nullable || has_zero_date) && !self.shape.key.contains(&at);
         // A column that a reference shares has the type of the key that it holds.
         let shared = self.shape.references.iter().find_map(|reference| {
             let place = reference.key.columns.iter().position(|&part| part == at)?;
@@ -232,7 +233,7 @@ impl Builder<'_> {
             options.push(format!("generated = {expression:?}"));
         } else if own.identity == Some(Identity::Always) || own.identity.is_some() && own.default.is_none() {
             options.extend(shared.is_none().then(|| "read_only".to_owned()));
-        } else if let Some((default, initial)) = initial.filter(|_| shared.is_none()) {
+        } else if let Some((default, initial)) = initial.filter(|_| shared.is_none() && !has_zero_date) {
             match initial {
                 Initial::Constant(value) => field.initial = Some(value),
                 Initial::Supplied if mapped.has_default || is_optional => {

@@ -3,15 +3,16 @@
 //! The server opens every table of every database unless a statement names one schema, and again for each row of a
 //! join. So each statement reads one view for one schema.
 
+mod defaults;
+
 use super::{Draft, Reader, Record, Reference};
 use crate::error::{Error, ErrorKind, Result};
 use crate::schema::{Action, Column, ForeignKey, Form, Identity, Index, TableKind};
 use crate::sql::{Engine, Sql, Statement};
-use crate::value::ValueRef;
 
 const TABLES: &str = "SELECT TABLE_NAME, TABLE_TYPE LIKE '%VIEW', \
-    coalesce(ENGINE IN ('MyISAM', 'Aria', 'MEMORY', 'CSV', 'ARCHIVE'), FALSE) FROM information_schema.TABLES \
-    WHERE TABLE_TYPE NOT IN ('SEQUENCE', 'TEMPORARY') AND TABLE_SCHEMA = ?";
+    coalesce(ENGINE IN (SELECT ENGINE FROM information_schema.ENGINES WHERE TRANSACTIONS = 'NO'), FALSE) \
+    FROM information_schema.TABLES WHERE TABLE_TYPE NOT IN ('SEQUENCE', 'TEMPORARY') AND TABLE_SCHEMA = ?";
 const COLUMNS: &str = "SELECT TABLE_SCHEMA, TABLE_NAME, COLUMN_NAME, COLUMN_TYPE, IS_NULLABLE = 'YES', COLUMN_DEFAULT, \
     NULLIF(GENERATION_EXPRESSION, ''), EXTRA, COLLATION_NAME, COLUMN_COMMENT FROM information_schema.COLUMNS \
     WHERE TABLE_SCHEMA = ? ORDER BY ORDINAL_POSITION";
@@ -56,6 +57,7 @@ pub(super) async fn read(reader: &mut Reader<'_>, schema: &str) -> Result<()> {
     let add_column =
         |draft: &mut Draft, record: &mut Record| column(engine, record).map(|new| draft.table.columns.push(new));
     reader.each(statement(COLUMNS), add_column).await?;
+    defaults::correct(reader, schema).await;
     reader.each(statement(INDEXES), index_part).await?;
     reader.each(statement(FOREIGN_KEYS), reference_part).await?;
     reader.each(statement(ACTIONS), actions).await?;
@@ -68,13 +70,11 @@ pub(super) async fn read(reader: &mut Reader<'_>, schema: &str) -> Result<()> {
 
 fn column(engine: Engine, record: &mut Record) -> Result<Column> {
     let (name, sql_type, nullable): (String, String, bool) = (record.next()?, record.next()?, record.next()?);
-    let (default, generated, extra): (Option<String>, _, String) = (record.next()?, record.next()?, record.next()?);
+    let (default, generated, extra): (Option<String>, Option<String>, String) = (record.next()?, record.next()?, record.next()?);
     let (collation, comment, extra): (_, String, _) = (record.next()?, record.next()?, extra.to_lowercase());
-    // MariaDB gives a default as SQL, and MySQL gives a constant one bare.
-    let default = match engine == Engine::MariaDb || extra.contains("default_generated") {
-        true => default.filter(|default| default != "NULL"),
-        false => default.map(|constant| engine.constant(ValueRef::Text(&constant))),
-    };
+    let form = Form::parse(engine, &sql_type);
+    let default = default.and_then(|listed| defaults::of(engine, &form, &listed, extra.contains("default_generated")));
+    let generated = generated.map(|listed| defaults::expression(engine, &listed));
     let mut clauses = String::new();
     if let Some((_, update)) = extra.split_once("on update ") {
         clauses += &format!(" ON UPDATE {}", update.split([' ', ',']).next().unwrap_or(update));
@@ -84,7 +84,7 @@ fn column(engine: Engine, record: &mut Record) -> Result<Column> {
         clauses += &format!(" COMMENT '{}'", comment.replace('\\', "\\\\").replace('\'', "''"));
     }
     let drawn = default.as_deref().and_then(|default| default.strip_prefix("nextval(")?.strip_suffix(')'));
-    let (form, sequence) = (Form::parse(engine, &sql_type), drawn.map(str::to_owned));
+    let sequence = drawn.map(str::to_owned);
     let labels = if let Form::Enum(labels) = &form { labels.clone() } else { Vec::new() };
     let identity = (extra.contains("auto_increment") || sequence.is_some()).then_some(Identity::ByDefault);
     Ok(Column {

@@ -90,7 +90,8 @@ pub(super) fn changed<'a>(
         let is_indexed = indexes.iter().any(|index| index.columns.contains(&position));
         alteration.retype(comparison, pair, sql_type, is_indexed, judge);
         let is_key = pair.actual.primary_key().is_some_and(|key| key.columns.contains(&position));
-        alteration.nullable.take_if(|nullable| !*nullable && is_key);
+        let has_zero_date = alteration.actual.has_zero_date(comparison.engine());
+        alteration.nullable.take_if(|nullable| if *nullable { has_zero_date } else { is_key });
         alteration.fill =
             judge.fill(&comparison.name(pair.id), &declared.name).filter(|_| alteration.nullable == Some(false));
         altered.extend((!alteration.is_empty()).then_some(alteration));

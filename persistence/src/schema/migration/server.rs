@@ -7,6 +7,7 @@ use super::changes::{Changes, TableChange};
 use super::columns::{Addition, Alteration, Fill};
 use crate::model;
 use crate::schema::{Action, ForeignKey, Form, Index, Inspection, Name, Table, ddl};
+use crate::sql::tokens::{Class, tokens};
 use crate::sql::Engine;
 use crate::value::ValueRef;
 
@@ -291,8 +292,13 @@ impl Writer<'_> {
             None => text += if altered.nullable.unwrap_or(actual.nullable) { " NULL" } else { " NOT NULL" },
         }
         let own = actual.default.as_deref().filter(|_| actual.form.is_like(&form) || actual.form.fits_in(&form));
-        if let Some(default) = altered.default.or(own) {
-            text += &format!(" DEFAULT ({default})");
+        // In parentheses, MySQL would make an expression of a constant. Only unbounded types need that.
+        let is_constant = |default: &str| tokens(default).last().is_some_and(|token| token.class == Class::Text) && tokens(default).len() <= 2;
+        let is_unbounded = matches!(form, Form::Text(None) | Form::Bytes(None) | Form::Json);
+        match (altered.default, own) {
+            (None, Some(own)) if is_constant(own) && !is_unbounded => text += &format!(" DEFAULT {own}"),
+            (Some(default), _) | (None, Some(default)) => text += &format!(" DEFAULT ({default})"),
+            (None, None) => {}
         }
         if altered.counts {
             // A key of 0 would otherwise be given another number.

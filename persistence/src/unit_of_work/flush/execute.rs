@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
+use super::culprit::Culprit;
 use super::{Prepared, Session, keys, parking, siblings, values_of};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Cell, Change, Kind, Table, TableId};
@@ -51,7 +52,7 @@ pub(super) async fn run(session: &mut Session, prepared: &Prepared) -> Result<Wr
     let mut written = Written { keys: keys::reserve(session, prepared).await?, parked, ..Written::default() };
     siblings::reserve(session, prepared, &mut written.keys).await?;
     if plan.defers {
-        session.control(engine.defer_checks()).await?;
+        session.control(engine.spec().defer_checks).await?;
     }
     let mut execution = Execution { session, prepared, engine, written, unread: BTreeMap::new() };
     for batches in plan.batches.chunk_by(|one, next| one.knot.is_some() && one.knot == next.knot) {
@@ -117,7 +118,7 @@ impl<'a> Execution<'a> {
             return self.knot(std::slice::from_ref(batch)).await;
         }
         for write in writes {
-            let affected = self.write(batch, &write).await.map_err(|error| self.blame(error, batch, &write))?;
+            let affected = self.write_or_blame(batch, &write).await?;
             let missed = (write.rows.len() as u64).saturating_sub(affected);
             // Where only its class guards a delete, a row that is gone is no conflict.
             let by_class = batch.kind == Kind::Delete && write.guard == write.table.discriminator.as_slice();
@@ -128,6 +129,16 @@ impl<'a> Execution<'a> {
             }
         }
         Ok(())
+    }
+
+    async fn write_or_blame(&mut self, batch: &Batch, write: &Write<'_>) -> Result<u64> {
+        match self.write(batch, write).await {
+            Ok(affected) => Ok(affected),
+            Err(error) => {
+                let Culprit { row, error } = Box::pin(self.session.find_culprit(self.engine, write, error)).await;
+                Err(self.blame(error, batch, write, row))
+            }
+        }
     }
 
     /// Returns how many rows it found.
@@ -144,9 +155,9 @@ impl<'a> Execution<'a> {
             self.read_later(batch, write);
         }
         // A connection that knows its step can count MariaDB's keys too, unless a trigger may assign them.
-        let step = self.session.connection().await?.key_step();
+        let knows_step = self.session.connection().await?.key_step().is_some() && self.prepared.catalog.dialect.short_cuts;
         let is_counted =
-            counts && step.is_some() && table.unchecked && write.rows.len() > 1 && write.supplied().is_empty();
+            counts && knows_step && table.unchecked && write.rows.len() > 1 && write.supplied().is_empty();
         let returning = if is_counted { Vec::new() } else { write.returning(engine) };
         let (statement, supplied) =
             (write.statement(engine, &returning), returning.get(table.primary_key().len()..).unwrap_or_default());
@@ -167,7 +178,7 @@ impl<'a> Execution<'a> {
             match (engine, done.keys.first()) {
                 (Engine::Sqlite, _) if returning.is_empty() => keys.extend(done.keys.iter().copied().map(Value::Int)),
                 (_, Some(&first)) if returning.is_empty() => {
-                    let step = step.unwrap_or(self.prepared.catalog.dialect.key_step);
+                    let step = if done.affected > 1 { self.session.key_step().await? } else { 1 };
                     keys.extend((0..done.affected.cast_signed()).map(|row| Value::Int(first + row * step)));
                 }
                 // `RETURNING` promises no order, but the rows were numbered in the order in which they were sent.
@@ -182,7 +193,7 @@ impl<'a> Execution<'a> {
                 .collect();
             for mut row in rows {
                 let values = row.split_off(table.primary_key().len());
-                changes.get(&row).into_iter().for_each(|&change| self.supply(change, supplied, values.clone()));
+                changes.get(&row).into_iter().for_each(|&change| self.supply(table, change, supplied, values.clone()));
             }
         }
         Ok(done.affected)
@@ -212,8 +223,17 @@ impl<'a> Execution<'a> {
         }
     }
 
-    fn supply(&mut self, change: u32, columns: &[usize], values: Vec<Value>) {
-        self.written.supplied.extend(columns.iter().zip(values).map(|(&column, value)| (change, column, value)));
+    /// A statement returns the same columns for all its rows, but a row takes only those whose values it left to the engine.
+    fn supply(&mut self, table: &Table, change: u32, columns: &[usize], values: Vec<Value>) {
+        let Change { old, new, .. } = &self.prepared.changes()[change as usize];
+        let is_open = |column: usize| match (old, new.as_ref().map(|new| &new[column])) {
+            _ if table.columns[column].read_only => true,
+            (Some(old), Some(cell)) if old[column] == *cell => false,
+            (_, Some(Cell::Value(value))) => table.columns[column].storage.may_rewrite(value),
+            _ => true,
+        };
+        let open = columns.iter().zip(values).filter(|&(&column, _)| is_open(column));
+        self.written.supplied.extend(open.map(|(&column, value)| (change, column, value)));
     }
 
     async fn read_back(&mut self) -> Result<()> {
@@ -224,7 +244,7 @@ impl<'a> Execution<'a> {
                 .map(|&change| self.written.key_of(table, &self.prepared.changes()[change as usize]))
                 .collect();
             for (position, values) in self.session.look_up(table, table.primary_key(), keys, &columns, false).await? {
-                self.supply(changes[position], &columns, values);
+                self.supply(table, changes[position], &columns, values);
             }
         }
         Ok(())
@@ -252,7 +272,7 @@ impl<'a> Execution<'a> {
         let unwritten = |row: usize| holds(row, set..all) && (batch.kind == Kind::Delete || !holds(row, 0..set));
         let retry = write.unguarded(unwritten);
         if retry.rows.len() == missed
-            && self.write(batch, &retry).await.map_err(|error| self.blame(error, batch, &retry))? == missed as u64
+            && self.write_or_blame(batch, &retry).await? == missed as u64
         {
             return Ok(());
         }
@@ -293,18 +313,16 @@ impl<'a> Execution<'a> {
             _ => writes.iter().map(|write| write.statement(self.engine, &[])).collect(),
         };
         for statement in statements {
-            self.session.execute(statement).await.map_err(|error| self.blame(error, &batches[0], &writes[0]))?;
+            self.session.execute(statement).await.map_err(|error| self.blame(error, &batches[0], &writes[0], None))?;
         }
         Ok(())
     }
 
     /// Says which rows an error of the database is about.
-    fn blame(&self, error: Error, batch: &Batch, write: &Write<'_>) -> Error {
-        let first = self.change(write, 0).describe(&self.prepared.catalog.stored);
-        let rows = if write.rows.len() == 1 {
-            first
-        } else {
-            format!("one of {} rows of {}", write.rows.len(), write.table.label)
+    fn blame(&self, error: Error, batch: &Batch, write: &Write<'_>, row: Option<usize>) -> Error {
+        let rows = match row.or((write.rows.len() == 1).then_some(0)) {
+            Some(row) => self.change(write, row).describe(&self.prepared.catalog.stored),
+            None => format!("one of {} rows of {}", write.rows.len(), write.table.label),
         };
         let error = error.context(format!("Cannot {} {rows}", batch.kind.verb()));
         let columns = write.table.column_names(&write.set);

@@ -4,6 +4,7 @@
 //! for a row of which the database supplies nothing.
 
 use super::Prepared;
+use super::culprit::with_named_attribute;
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Cell, Kind};
 use crate::sql::{self, Write};
@@ -21,8 +22,8 @@ impl UnitOfWork {
             && prepared.set.lists.is_empty()
             && prepared.mapping.entities.get(change.table).is_none_or(|map| map.spread.is_none())
             && !change.new.iter().flatten().any(Cell::is_pending);
-        let is_atomic = dialect.atomic_statements && !self.session.database.interrupts();
-        if !is_plain || !is_atomic || !self.session.autocommits() || self.session.read_only {
+        let is_atomic = dialect.atomic_statements && !self.session.database.interrupts(dialect.engine);
+        if !dialect.short_cuts || !is_plain || !is_atomic || !self.session.autocommits() || self.session.read_only {
             return Ok(None);
         }
         let mut writes = sql::writes(dialect, prepared.problem(), plan, batch, &|_| None)?;
@@ -48,7 +49,7 @@ impl UnitOfWork {
                 Ok(true)
             }
             Err(error) if self.progress.in_doubt => Err(outcome_unknown().with_source(error)),
-            Err(error) => Err(error.context(format!("Cannot {} {}", write.kind.verb(), row()))),
+            Err(error) => Err(with_named_attribute(write, error).context(format!("Cannot {} {}", write.kind.verb(), row()))),
         }
     }
 }
