@@ -1,4 +1,6 @@
 //! Adds a book before its author, commits, and edits it again: `cargo run --example quickstart`.
+//!
+//! For an empty database on a server, add `--features postgres` or `--features mysql`, and `-- URL`.
 
 use envelope_orm::prelude::*;
 
@@ -28,7 +30,8 @@ pub struct Book {
 
 #[tokio::main]
 async fn main() -> envelope_orm::Result<()> {
-    let db = Database::connect("sqlite::memory:", model![Author, Book]).await?;
+    let url = std::env::args().nth(1).unwrap_or_else(|| "sqlite::memory:".to_owned());
+    let db = Database::connect(url, model![Author, Book]).await?;
     db.create_schema().await?;
 
     let mut uow = db.unit_of_work();

@@ -45,8 +45,9 @@ impl Engine {
 
     /// SQLite, and the servers whose variables are set.
     pub fn configured() -> Vec<(Self, String)> {
-        let servers = [(Self::Postgres, "ENVELOPE_TEST_POSTGRES_URL"), (Self::MariaDb, "ENVELOPE_TEST_MYSQL_URL")];
-        let servers = servers.into_iter().filter_map(|(engine, variable)| Some((engine, env::var(variable).ok()?)));
+        let url = |server: &str| env::var(format!("ENVELOPE_TEST_{server}_URL")).ok();
+        let servers = [(Self::Postgres, url("POSTGRES")), (Self::MariaDb, url("MARIADB").or_else(|| url("MYSQL")))];
+        let servers = servers.into_iter().filter_map(|(engine, url)| Some((engine, url?)));
         [(Self::Sqlite, String::new())].into_iter().chain(servers).collect()
     }
 

@@ -113,9 +113,9 @@ fn subset(url: &str, samples: &str) -> Result<()> {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
-    let [postgres, mysql, samples] =
-        ["TEST_POSTGRES_URL", "TEST_MYSQL_URL", "SAMPLES"].map(|name| env::var(format!("ENVELOPE_{name}")).ok());
-    for server in [Some("sqlite:"), postgres.as_deref(), mysql.as_deref()].into_iter().flatten() {
+    let [postgres, mariadb, mysql, samples] = ["TEST_POSTGRES_URL", "TEST_MARIADB_URL", "TEST_MYSQL_URL", "SAMPLES"]
+        .map(|name| env::var(format!("ENVELOPE_{name}")).ok());
+    for server in [Some("sqlite:"), postgres.as_deref(), mariadb.as_deref(), mysql.as_deref()].into_iter().flatten() {
         generate(server).await?;
     }
     if let Some((server, samples)) = postgres.zip(samples) {

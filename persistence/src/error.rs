@@ -285,7 +285,9 @@ impl Error {
         match self.kind() {
             ErrorKind::Conflict | ErrorKind::Deadlock | ErrorKind::SerializationFailure => true,
             // Only a lock that was not granted. After a slow statement or an exhausted pool, a retry would add to the load.
-            ErrorKind::Timeout => self.code().is_some_and(|code| !["57014", "1317", "1969", "3024", "9"].contains(&code)),
+            ErrorKind::Timeout => {
+                self.code().is_some_and(|code| !["57014", "1317", "1969", "3024", "9"].contains(&code))
+            }
             _ => false,
         }
     }

@@ -105,3 +105,32 @@ fn bad_json_gets_the_path_to_the_value() {
     refused(&format!(r#"{{"nicknames": [{}"#, "0,".repeat(1_000_001)), &["at most 1000000 values"]);
     refused(&" ".repeat(33 << 20), &["at most 33554432"]);
 }
+
+#[entity]
+#[derive(Debug)]
+struct Payment {
+    #[id]
+    id: i32,
+    day: chrono::NaiveDate,
+    at: chrono::DateTime<chrono::Utc>,
+    amount: rust_decimal::Decimal,
+}
+
+#[test]
+fn a_value_in_json_is_read_exactly_or_refused() {
+    let read = |name: &str, json: &str| Detached::<Payment>::from_json(&format!(r#"{{"{name}": {json}}}"#));
+    let written = |name: &str, json: &str| serde_json::to_value(read(name, json).unwrap()).unwrap()[name].clone();
+    assert_eq!(written("day", r#""2024-02-29T00:00:00+01:00""#), "2024-02-29");
+    assert_eq!(written("amount", r#""12345678901234567.89""#), "12345678901234567.89");
+    assert_eq!(written("amount", "19.99"), "19.99");
+    let inexact = [
+        ("day", r#""16-12-25""#),
+        ("day", r#""2024-02-29T13:05:00""#),
+        ("at", r#""2024-02-29T00:00:00+99:99""#),
+        ("amount", "12345678901234567.89"),
+        ("amount", r#""0.12345678901234567890123456789012""#),
+    ];
+    for (name, json) in inexact {
+        assert_fails(read(name, json), ErrorKind::InvalidInput, &[&format!("`Payment.{name}`")]);
+    }
+}

@@ -152,6 +152,9 @@ struct Remote {
 }
 
 async fn a_table_can_be_in_another_schema(t: TestDb) {
+    // Two variables may name one server.
+    static SCHEMA: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+    let _alone = SCHEMA.lock().await;
     let drop = t.pick(
         "",
         "DROP SCHEMA IF EXISTS envelope_tests_elsewhere CASCADE",
@@ -184,7 +187,9 @@ async fn an_applications_pool_can_be_adopted(t: TestDb) {
     let db = match t.engine {
         Engine::Sqlite => Database::from_pool(sqlx::SqlitePool::connect(&t.url).await.unwrap(), model![Awkward]).await,
         Engine::Postgres => Database::from_pool(sqlx::PgPool::connect(&t.url).await.unwrap(), model![Awkward]).await,
-        Engine::MariaDb | Engine::MySql => Database::from_pool(sqlx::MySqlPool::connect(&t.url).await.unwrap(), model![Awkward]).await,
+        Engine::MariaDb | Engine::MySql => {
+            Database::from_pool(sqlx::MySqlPool::connect(&t.url).await.unwrap(), model![Awkward]).await
+        }
     }
     .unwrap();
     for _ in 0..2 {

@@ -25,7 +25,7 @@ on_every_engine!(
     a_dropped_edit_is_never_written_twice,
 );
 engine_tests!([sqlite] all() => a_read_only_file_keeps_the_edits_pending, a_full_file_keeps_the_edits_pending);
-engine_tests!([sqlite] all() => an_edit_that_times_out_is_not_written);
+engine_tests!([sqlite] all() => an_edit_that_times_out_is_not_written, a_dropped_write_lets_go_of_its_lock);
 engine_tests!([sqlite postgres] all() => a_deferred_check_fails_a_lone_edit);
 
 const BRIEFLY: Duration = Duration::from_millis(100);
@@ -174,6 +174,7 @@ async fn an_edit_that_times_out_is_not_written(t: TestDb) {
 
 /// The statement may still run after its future is dropped, so even a wrong guess must not double it.
 async fn a_dropped_edit_is_never_written_twice(t: TestDb) {
+    let t = t.with_short_cuts();
     let db = library::filled(&t).await;
     let (mut uow, mut rival) = (rename(&db).await, db.unit_of_work());
     rival.find::<Author>(1).lock(Lock::EXCLUSIVE).await.unwrap();
@@ -287,6 +288,18 @@ async fn a_statement_times_out(t: TestDb) {
     t.execute("DROP TRIGGER slow").await;
     uow.commit().await.unwrap();
     assert_eq!(state(&t).await, AFTER);
+}
+
+async fn a_dropped_write_lets_go_of_its_lock(t: TestDb) {
+    let own = library::filled(&t).await;
+    let adopted =
+        Database::from_pool(sqlx::SqlitePool::connect(&t.url).await.unwrap(), library::model()).await.unwrap();
+    let endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) UPDATE book SET pages = (SELECT count(*) FROM n)";
+    for db in [own, adopted] {
+        let mut uow = db.unit_of_work();
+        tokio::time::timeout(Duration::from_millis(300), uow.sql(endless).execute()).await.unwrap_err();
+        assert_eq!(db.query::<Book>().set(Book::PAGES, 1).update_all().await.unwrap(), 3);
+    }
 }
 
 async fn a_read_only_file_keeps_the_edits_pending(t: TestDb) {

@@ -57,7 +57,7 @@ async fn main() -> envelope_orm::Result<()> {
 /// Generates a module with each set of flags, and gives the default one's run and what the program printed.
 fn compile_and_run(t: &TestDb, name: &str, variants: &[&[&str]], edit: &str) -> (Run, String) {
     let (root, target) = (Path::new(env!("CARGO_MANIFEST_DIR")).join(".."), Path::new(env!("CARGO_TARGET_TMPDIR")));
-    let name = format!("generated-{name}-{}", t.pick("sqlite", "postgres", "mysql"));
+    let name = format!("generated-{name}-{:?}", t.configured).to_lowercase();
     let folder = target.join(&name);
     fs::create_dir_all(folder.join("src")).unwrap();
     // With this package among its dependencies, it gets the features that are built already.
@@ -148,7 +148,7 @@ async fn awkward_names_and_types_work(t: TestDb) {
     );
     assert_has(&generated.stdout, &["pub struct OrderItems2 {", "pub profile: One<Profile>", "pub größe: "]);
     let users =
-        t.rows(r#"SELECT type, rank, twice FROM "user" WHERE id > 1 AND joined IS NOT NULL ORDER BY active"#).await;
+        t.rows(r#"SELECT type, "rank", twice FROM "user" WHERE id > 1 AND joined IS NOT NULL ORDER BY active"#).await;
     assert_eq!((users, t.count("follows").await), (vec!["quiet|5|10".into(), "new|5|10".into()], 2));
     assert_eq!(t.rows(r#"SELECT "2nd note" FROM "order""#).await, ["edited"]);
     let swapped = t.rows("SELECT * FROM every_type ORDER BY id DESC").await;

@@ -218,6 +218,7 @@ struct Keeper {
 }
 
 async fn eager_cycles_and_long_chains_end(t: TestDb) {
+    let t = t.with_short_cuts();
     let links: Vec<String> = (0..5000).map(|id| format!("({id}, NULL, NULL)")).collect();
     let rows = format!(
         "INSERT INTO link VALUES {}; INSERT INTO keeper VALUES (1, 4999); UPDATE link SET next_id = (id + 1) % 5000, keeper_id = 1",
@@ -234,8 +235,8 @@ async fn eager_cycles_and_long_chains_end(t: TestDb) {
 #[derive(Debug)]
 struct Gate;
 
-static ENTERED: [AtomicBool; 3] = [const { AtomicBool::new(false) }; 3];
-static OPENED: [AtomicBool; 3] = [const { AtomicBool::new(false) }; 3];
+static ENTERED: [AtomicBool; 4] = [const { AtomicBool::new(false) }; 4];
+static OPENED: [AtomicBool; 4] = [const { AtomicBool::new(false) }; 4];
 
 impl ColumnType for Gate {
     const SQL_TYPE: envelope_orm::SqlType = envelope_orm::SqlType::Integer;
@@ -270,7 +271,7 @@ struct Egg {
 }
 
 async fn the_statements_of_a_graph_share_a_snapshot(t: TestDb) {
-    let (engine, url) = (t.pick(0, 1, 2), t.url.clone());
+    let (engine, url) = (t.configured as usize, t.url.clone());
     t.create_with(
         model![Basket, Egg],
         &format!("INSERT INTO basket VALUES (1, {engine}); INSERT INTO egg VALUES (1, 1)"),

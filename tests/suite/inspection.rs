@@ -22,8 +22,8 @@ async fn tables_are_described_with_their_constraints(t: TestDb) {
     t.execute(&format!(
         r#"CREATE TABLE shelf (room INT NOT NULL, "the number" INT NOT NULL, PRIMARY KEY ("the number", room));
         CREATE TABLE book (id {key}, title VARCHAR(40) NOT NULL DEFAULT 'it''s', pages INT,
-            sheets INT GENERATED ALWAYS AS (pages / 2) STORED, room INT, shelf INT, sequel INT REFERENCES book (id) ON DELETE SET NULL,
-            UNIQUE (title, pages),
+            sheets INT GENERATED ALWAYS AS (pages / 2) STORED, room INT, shelf INT, sequel INT,
+            UNIQUE (title, pages), FOREIGN KEY (sequel) REFERENCES book (id) ON DELETE SET NULL,
             CONSTRAINT placed FOREIGN KEY (shelf, room) REFERENCES shelf ("the number", room) ON DELETE CASCADE ON UPDATE CASCADE {deferred});
         CREATE INDEX by_pages ON book (pages, title);
         CREATE VIEW titles AS SELECT title FROM book"#

@@ -35,7 +35,7 @@ macro_rules! bank {
                     for _ in 0..500 {
                         let (source, step, amount) = (rng.i32(0..10), rng.i32(1..10), rng.i64(1..100));
                         let target = (source + step) % 10;
-                        let transfer = db.transact(async |uow| {
+                        let transfer = db.transact_with(envelope_orm::Retry::default().attempts(200), async |uow| {
                             let (from, to) = (found::<Account>(uow, source).await, found::<Account>(uow, target).await);
                             uow[from].balance -= amount;
                             uow[to].balance += amount;

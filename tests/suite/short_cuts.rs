@@ -37,6 +37,7 @@ async fn with_books(t: &TestDb, count: i32) -> Database {
 }
 
 async fn a_lone_edit_needs_no_transaction(t: TestDb) {
+    let t = t.with_short_cuts();
     let mut uow = library::filled(&t).await.unit_of_work();
     let author = found::<Author>(&mut uow, 1).await;
     let spans = Spans::record();
@@ -71,6 +72,7 @@ async fn each_row_of_a_large_insert_gets_its_own_key(t: TestDb) {
 }
 
 async fn a_trigger_that_adds_rows_confuses_no_keys(t: TestDb) {
+    let t = t.with_short_cuts();
     let mut uow = with_books(&t, 1).await.unit_of_work();
     t.execute(
         "CREATE TRIGGER sequel AFTER INSERT ON book WHEN new.pages = 50 \
@@ -94,6 +96,7 @@ async fn a_trigger_that_fails_late_leaves_nothing(t: TestDb) {
 }
 
 async fn consecutive_keys_are_deleted_as_ranges_where_that_locks_no_more(t: TestDb) {
+    let t = t.with_short_cuts();
     let mut uow = with_books(&t, 400).await.unit_of_work();
     let (books, spans) = (uow.query::<Book>().order_by(Book::ID.asc()).all().await.unwrap(), Spans::record());
     books[1..150].iter().chain(&books[151..399]).for_each(|&book| uow.remove(book));
@@ -115,6 +118,7 @@ async fn a_large_update_keeps_its_guards(t: TestDb) {
 }
 
 async fn a_graph_of_whole_tables_lists_no_keys(t: TestDb) {
+    let t = t.with_short_cuts();
     let db = library::filled(&t).await;
     let (mut uow, spans) = (db.unit_of_work(), Spans::record());
     uow.remove_by_key::<Author>(2);
@@ -138,6 +142,7 @@ async fn a_repeated_large_read_gives_the_same_rows(t: TestDb) {
 }
 
 async fn a_large_read_notices_a_changed_type(t: TestDb) {
+    let t = t.with_short_cuts();
     let db = with_books(&t, 1200).await;
     let first =
         async || Ok::<_, envelope_orm::Error>(db.query::<Book>().order_by(Book::ID.asc()).all().await?[0].pages);

@@ -21,7 +21,7 @@ macro_rules! on_servers {
 }
 
 macro_rules! engine_tests {
-    ($engines:tt $needs:meta => $($test:ident),*) => {$(
+    ($engines:tt $needs:meta => $($test:ident),* $(,)?) => {$(
         mod $test {
             engine_tests!(@each $engines $needs, $test);
         }

@@ -137,7 +137,9 @@ async fn a_dropped_commit_leaves_no_transaction_in_an_adopted_pool(t: TestDb) {
     let db = match t.engine {
         Engine::Sqlite => Database::from_pool(sqlx::SqlitePool::connect(&t.url).await.unwrap(), library::model()).await,
         Engine::Postgres => Database::from_pool(sqlx::PgPool::connect(&t.url).await.unwrap(), library::model()).await,
-        Engine::MariaDb | Engine::MySql => Database::from_pool(sqlx::MySqlPool::connect(&t.url).await.unwrap(), library::model()).await,
+        Engine::MariaDb | Engine::MySql => {
+            Database::from_pool(sqlx::MySqlPool::connect(&t.url).await.unwrap(), library::model()).await
+        }
     };
     drop_at_each_await(&t, db.unwrap()).await;
 }

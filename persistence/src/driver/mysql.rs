@@ -25,8 +25,7 @@ use crate::value::ValueRef;
 /// have it already, and Envelope writes it nowhere else. `TRADITIONAL` would forbid it again.
 const SESSION: &str = "SET sql_mode = CONCAT(REPLACE(REPLACE(@@sql_mode, 'NO_ZERO_DATE', ''), 'TRADITIONAL', ''), \
                        ',STRICT_ALL_TABLES'), autocommit = 1";
-const VARIABLES: &str =
-    "SHOW VARIABLES WHERE Variable_name IN ('auto_increment_increment', 'wsrep_on', 'version', 'pseudo_thread_id', 'server_uuid')";
+const VARIABLES: &str = "SHOW VARIABLES WHERE Variable_name IN ('auto_increment_increment', 'wsrep_on', 'version', 'pseudo_thread_id', 'server_uuid')";
 
 const CANNOT_PREPARE: &str = "1295";
 

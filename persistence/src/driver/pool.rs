@@ -46,7 +46,12 @@ pub trait AdoptablePool {
 
 impl Pool {
     pub(super) fn new(source: Source, address: Address) -> Self {
-        Self { source, address: Arc::new(address), route: OnceLock::new(), slow_statement: Settings::default().slow_statement }
+        Self {
+            source,
+            address: Arc::new(address),
+            route: OnceLock::new(),
+            slow_statement: Settings::default().slow_statement,
+        }
     }
 
     /// Makes no connection to a server yet.

@@ -46,7 +46,7 @@ impl Default for Settings {
             tls: None,
             root_certificate: None,
             slow_statement: Duration::from_secs(1),
-short_cuts: true,
+            short_cuts: true,
         }
     }
 }

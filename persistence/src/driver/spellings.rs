@@ -2,7 +2,7 @@
 
 use super::{Catalog, Connection};
 use crate::error::Result;
-use crate::model::{Table, TableId};
+use crate::model::{Schema, Table, TableId};
 use crate::sql::{Sql, Statement};
 use crate::value::{Storage, Value, ValueRef};
 
@@ -34,12 +34,33 @@ pub(super) async fn learn(
         }
         for (cell, column) in columns.into_iter().enumerate() {
             let column = &mut table.columns[column];
+            let read = |value| match value {
+                // MySQL sends text with a binary collation as bytes.
+                ValueRef::Bytes(bytes) if !any_type => ValueRef::text(bytes),
+                other => other,
+            };
             let values: Vec<ValueRef<'_>> =
-                rows.iter().map(|row| row[cell].as_ref()).filter(|value| !value.is_null()).collect();
+                rows.iter().map(|row| read(row[cell].as_ref())).filter(|value| !value.is_null()).collect();
             column.storage.learn_spelling(column.ty, &values, any_type);
         }
     }
+    if !any_type {
+        follow_targets(&mut catalog.stored);
+    }
     Ok(())
+}
+
+/// A server compares a reference with its target as text. SQLite's writes look each target's spelling up.
+fn follow_targets(schema: &mut Schema) {
+    let ranks = schema.ranks();
+    let mut foreign_keys = schema.foreign_keys.clone();
+    foreign_keys.sort_by_key(|foreign_key| ranks[foreign_key.table]);
+    for foreign_key in foreign_keys.iter().filter(|foreign_key| foreign_key.constrained) {
+        for (&own, target) in foreign_key.columns.iter().zip(schema.target_columns(foreign_key).to_vec()) {
+            let style = schema.tables[foreign_key.target].columns[target].storage.style;
+            schema.tables[foreign_key.table].columns[own].storage.style = style;
+        }
+    }
 }
 
 fn sample(mut sql: Sql, table: &Table, columns: &[usize], reach: Reach) -> Statement {
@@ -67,7 +88,9 @@ pub(super) fn unite(storage: &mut Storage, other: Option<Storage>) {
 
 /// Prepares a server's column of text for a UUID field, which has no room for dashes if it is short.
 #[cfg(any(feature = "postgres", feature = "mysql"))]
-pub(super) fn expect_uuids(storage: &mut Storage) {
+pub(super) fn expect_uuids(storage: &mut Storage, ignores_case: bool) {
+    use crate::value::{Spelling, SpellingKind};
+
     storage.style.without_dashes = storage.length.is_some_and(|length| length < 36);
-    storage.spelling = Some(crate::value::Spelling::unsampled(crate::value::SpellingKind::Uuid, false));
+    storage.spelling = Some(Box::new(Spelling { ignores_case, ..*Spelling::unsampled(SpellingKind::Uuid, false) }));
 }

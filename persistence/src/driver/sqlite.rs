@@ -131,7 +131,12 @@ impl Link {
         self.handle.map(Handle::into_lease)
     }
 
-    pub(super) async fn run(&mut self, statement: Statement, sink: &mut Option<Box<dyn Sink>>, _: bool) -> Result<Done> {
+    pub(super) async fn run(
+        &mut self,
+        statement: Statement,
+        sink: &mut Option<Box<dyn Sink>>,
+        _: bool,
+    ) -> Result<Done> {
         if let Some(Ok(mut started)) = self.started.as_deref().map(Mutex::lock) {
             *started = Instant::now();
         }

@@ -153,6 +153,21 @@ impl Column {
         )
     }
 
+    /// What the column would keep of a new value, if that is something else. The field has to hold that too.
+    #[inline]
+    pub(crate) fn round(&self, value: &Value) -> Result<Option<Value>> {
+        let Some(rounded) = self.storage.round(value) else { return Ok(None) };
+        if matches!(rounded, Value::Int(_) | Value::Float(_) | Value::Decimal(_))
+            && self.read(rounded.as_ref()).is_err()
+        {
+            return Err(Error::misfit(format!(
+                "`{}` cannot be {value}. The column `{}` would round it to {rounded}, which the field cannot hold.",
+                self.attribute, self.name
+            )));
+        }
+        Ok(Some(rounded))
+    }
+
     /// `value` in the form that the column takes, or the reason why it takes none.
     #[inline]
     pub(crate) fn fit<'v>(&self, value: Cow<'v, Value>) -> Result<Cow<'v, Value>> {

@@ -79,7 +79,10 @@ impl Check<'_> {
                     DifferenceKind::Type,
                     misfit(comparison.engine(), column, &comparison.form_of(declared, actual), actual),
                 ),
-                (DifferenceKind::Nullability, nullability(comparison.engine(), column, actual).filter(|_| is_table && !is_key)),
+                (
+                    DifferenceKind::Nullability,
+                    nullability(comparison.engine(), column, actual).filter(|_| is_table && !is_key),
+                ),
                 (DifferenceKind::Generation, generation(column, actual, is_key).filter(|_| is_table)),
             ];
             for (kind, problem) in problems.into_iter().filter_map(|(kind, problem)| Some((kind, problem?))) {
@@ -154,7 +157,8 @@ impl Column {
 
     /// Whether it takes no NULL, and MySQL's zero date stands for that.
     pub(crate) fn has_zero_date(&self, engine: Engine) -> bool {
-        engine.is_mysql() && matches!(self.form, Form::Date | Form::DateTime(_) | Form::Timestamp(_))
+        engine.is_mysql()
+            && matches!(self.form, Form::Date | Form::DateTime(_) | Form::Timestamp(_))
             && !self.nullable
             && self.default.as_ref().is_some_and(|default| default.starts_with("'0000-00-00"))
     }

@@ -3,8 +3,8 @@
 //! The types in a catalog and those that a model would create pass through the same parser, so they compare whatever
 //! their spelling.
 
-use crate::sql::{Engine, escapes};
 use crate::sql::tokens::{Class, Token, tokens};
+use crate::sql::{Engine, escapes};
 use crate::value::SqlType;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]

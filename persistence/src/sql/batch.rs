@@ -250,13 +250,7 @@ impl<'a> Write<'a> {
         self.key.len() + self.set.len() + self.guard.len()
     }
 
-    fn row(
-        &self,
-        item: &Item<'a>,
-        shape: &Shape,
-        resolve: Resolver<'_>,
-        out: &mut Grid<'a>,
-    ) -> Result<()> {
+    fn row(&self, item: &Item<'a>, shape: &Shape, resolve: Resolver<'_>, out: &mut Grid<'a>) -> Result<()> {
         let value =
             |cell: &'a Cell| cell.value().map_or_else(|| Cow::Owned(resolve(cell).unwrap_or_default()), Cow::Borrowed);
         let put = |cell: &'a Cell, out: &mut Grid<'a>| match cell {
@@ -271,7 +265,9 @@ impl<'a> Write<'a> {
                 _ if shape.set.len() != self.set.len() && !shape.set.contains(&column) => out.push(None),
                 Cell::Value(value) if self.short_cuts && described.storage.plainly_takes(value) => out.borrow(value),
                 cell => match cell.is_pending().then(|| resolve(cell)) {
-                    Some(Some(Value::Int(key))) if self.short_cuts && described.storage.plainly_takes(&Value::Int(key)) => {
+                    Some(Some(Value::Int(key)))
+                        if self.short_cuts && described.storage.plainly_takes(&Value::Int(key)) =>
+                    {
                         out.number(key)
                     }
                     _ => out.push(Some(described.fit(value(cell))?)),
@@ -296,4 +292,3 @@ impl<'a> Write<'a> {
         }
     }
 }
-

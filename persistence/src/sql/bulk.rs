@@ -97,7 +97,7 @@ impl Scope<'_> {
             .ok_or_else(|| Error::invalid_operation("`update_all` cannot refer to an entity that was removed."))?;
         let bind = |(&column, value): (&usize, crate::value::Value)| {
             let described = &table.columns[column];
-            let value = std::borrow::Cow::Owned(described.storage.round(&value).unwrap_or(value));
+            let value = std::borrow::Cow::Owned(described.round(&value)?.unwrap_or(value));
             let value = described.fit(value)?.into_owned();
             Ok(self.sql().value(value, &described.storage).clone())
         };

@@ -6,7 +6,7 @@ use super::rows::List;
 use super::scope::Operand;
 use super::{Engine, Sql};
 use crate::query::Comparison;
-use crate::value::{SpellingKind, SqlType, Storage, Value, ValueRef};
+use crate::value::{SpellingKind, SqlType, Storage, Value, ValueRef, decimal};
 
 impl Comparison {
     pub(super) fn operator(self) -> &'static str {
@@ -86,9 +86,15 @@ impl Operand {
     /// A value to be compared with the [`subject`](Self::subject).
     pub(super) fn given(&self, value: Value) -> Sql {
         let storage = self.compared_storage();
-        let is_decimal = storage.ty == SqlType::Decimal;
-        let (before, after) = if is_decimal { self.sql.engine.spec().compared_as_decimal } else { ("", "") };
-        self.new_sql().push(before).value(self.within_precision(value), &storage).push(after).clone()
+        let whole_digits = || value.as_ref().to_decimal().and_then(|digits| decimal::magnitude(&digits)).unwrap_or(0);
+        let number_type =
+            (storage.ty == SqlType::Decimal).then(|| (self.sql.engine.spec().decimal_type)(whole_digits()));
+        let mut sql = self.new_sql();
+        match number_type.flatten() {
+            Some(name) => sql.push("CAST(").value(value, &storage).push(&format!(" AS {name})")),
+            None => sql.value(self.within_precision(value), &storage),
+        };
+        sql
     }
 
     /// The subject in a character set that has every character.
@@ -100,13 +106,21 @@ impl Operand {
     pub(super) fn compare(&self, sql: &mut Sql, comparison: Comparison, value: Value) {
         let limits = &self.storage.limits;
         let is_equality = matches!(comparison, Comparison::Equal | Comparison::NotEqual);
-        let beyond = limits.beyond_calendar(&self.storage.encode(value.clone())).map(Ordering::reverse);
+        let encoded = self.storage.encode(value.clone());
+        let beyond = limits.beyond(&encoded).map(Ordering::reverse);
+        // An expression's type may be narrower than its values, so only text or an integer column's limit is judged by it.
+        let has_other_type =
+            (matches!(encoded, Value::Text(_)) || limits.integers.is_some()) && !self.storage.holds(&encoded);
+        let is_no_value = has_other_type || limits.rule_out(&encoded);
         sql.push("(");
-        if let Some(order) = beyond.or((is_equality && limits.changes_number(&value)).then_some(Ordering::Less)) {
+        if let Some(order) = beyond.or((is_equality && is_no_value).then_some(Ordering::Less)) {
             // Every row has the same answer, unless it is NULL.
             sql.append(&self.sql).push(if comparison.holds_for(order) { " = " } else { " <> " }).append(&self.sql);
-        } else if limits.lacks_characters_of(&value) {
-            sql.absorb(self.in_unicode()).push(comparison.operator()).literal(value);
+        } else if limits.gap.is_some() && self.storage.ty.is_integer() && is_no_value {
+            // Beside a `YEAR`, MySQL would take the number for a year too.
+            sql.append(&self.sql).push(" + 0").push(comparison.operator()).literal(encoded);
+        } else if limits.lacks_characters_of(&encoded) {
+            sql.absorb(self.in_unicode()).push(comparison.operator()).literal(encoded);
         } else if !is_equality && self.storage.spelling.as_ref().is_some_and(|own| own.kind == SpellingKind::Text) {
             sql.append(&self.sql).push(comparison.operator()).literal(value);
         } else {

@@ -36,7 +36,12 @@ impl Scope<'_> {
                 let outer = |inner: Operand| {
                     // A decimal has become a float on its way out.
                     let spelling = inner.storage.spelling.clone().filter(|_| inner.ty != SqlType::Decimal);
-                    Operand { sql: sql.clone(), nullable: true, storage: Storage { spelling, ..inner.storage }, ty: inner.ty }
+                    Operand {
+                        sql: sql.clone(),
+                        nullable: true,
+                        storage: Storage { spelling, ..inner.storage },
+                        ty: inner.ty,
+                    }
                 };
                 inner.into_iter().take(1).map(outer).collect()
             }
@@ -80,7 +85,12 @@ impl Scope<'_> {
         Ok(match function {
             Aggregate::Minimum | Aggregate::Maximum => {
                 let spelling = argument.storage.spelling.clone().filter(|_| ty != SqlType::Decimal);
-                Operand { sql, nullable: true, storage: Storage { approximate: true, spelling, ..argument.storage }, ty }
+                Operand {
+                    sql,
+                    nullable: true,
+                    storage: Storage { approximate: true, spelling, ..argument.storage },
+                    ty,
+                }
             }
             Aggregate::Count | Aggregate::CountDistinct => Operand::computed(sql, ty, false),
             Aggregate::Sum | Aggregate::Average => Operand::computed(self.denoised(sql, ty), ty, true),

@@ -70,8 +70,8 @@ pub(crate) struct Spec {
     pub(super) null_safe_equals: &'static str,
     /// What stands before and after a value of this type, so that it is compared as it is stored.
     pub(super) compared_exactly: fn(SqlType) -> (&'static str, &'static str),
-    /// What stands before and after a decimal parameter, so that it is compared as a number.
-    pub(super) compared_as_decimal: (&'static str, &'static str),
+    /// The type that a decimal parameter with this many digits before its point needs, to be compared as a number.
+    pub(super) decimal_type: fn(i32) -> Option<String>,
     /// What stands before and after the text of a document, so that it is compared as JSON.
     pub(super) document: (&'static str, &'static str),
     /// An expression that is equal for all spellings of one value. `{}` stands for the value.
@@ -149,7 +149,8 @@ impl Engine {
             return Ok(());
         }
         let oldest: Vec<String> = oldest_version.iter().map(u32::to_string).collect();
-        let message = format!("This is {name} {version}, and Envelope needs {} or later. Upgrade it.", oldest.join("."));
+        let message =
+            format!("This is {name} {version}, and Envelope needs {} or later. Upgrade it.", oldest.join("."));
         Err(Error::new(ErrorKind::Unsupported, message))
     }
 }

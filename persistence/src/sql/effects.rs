@@ -43,7 +43,10 @@ pub(crate) fn names(text: &str) -> BTreeSet<Name> {
     let text = text.to_lowercase();
     let name_at = |name: &str, end: usize| {
         let rest = text[end..].trim_start_matches(['"', '`']).trim_start();
-        Name { text: name.to_owned(), is_called: rest.starts_with('(') || rest.starts_with("/*") || rest.starts_with("--") }
+        Name {
+            text: name.to_owned(),
+            is_called: rest.starts_with('(') || rest.starts_with("/*") || rest.starts_with("--"),
+        }
     };
     let end_of = |part: &str| part.as_ptr().addr() - text.as_ptr().addr() + part.len();
     let words = text.split(|next: char| !is_in_word(next)).filter(|word| word.parse::<u64>().is_err());

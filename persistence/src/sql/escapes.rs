@@ -53,7 +53,10 @@ mod tests {
 
     #[test]
     fn a_string_ends_where_mysql_ends_it() {
-        assert_eq!(plain(r"concat(_utf8mb4'it\'s \\',`a'_utf8`,_binary'\n')"), r"concat('it''s \\',`a'_utf8`,_binary'\n')");
+        assert_eq!(
+            plain(r"concat(_utf8mb4'it\'s \\',`a'_utf8`,_binary'\n')"),
+            r"concat('it''s \\',`a'_utf8`,_binary'\n')"
+        );
         assert_eq!(unescaped(r"it''s \\n\n"), "it's \\n\n");
     }
 }

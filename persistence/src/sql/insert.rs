@@ -26,7 +26,11 @@ impl Write<'_> {
         let in_step = values.listed && also.is_empty() && !self.overrides_key();
         sql.push(if values.listed { " SELECT " } else { " VALUES (" });
         for at in 0..self.set.len() {
-            if in_step { values.unnest(sql.separate(at, ", "), at) } else { values.new_value(sql.separate(at, ", "), at) }
+            if in_step {
+                values.unnest(sql.separate(at, ", "), at)
+            } else {
+                values.new_value(sql.separate(at, ", "), at)
+            }
         }
         (1..rows).for_each(|_| _ = sql.push("), (").places(self.set.len()));
         if values.listed && !in_step {

@@ -22,7 +22,7 @@ impl Sql {
             self.indexed_rows(lists).push(" JOIN ");
         } else {
             self.rows(lists);
-self.push(self.engine.spec().list_join);
+            self.push(self.engine.spec().list_join);
         }
         self.absorb(source).push(" ON ");
         for (index, (&column, storage)) in columns.iter().zip(&storages).enumerate() {

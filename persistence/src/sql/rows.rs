@@ -75,7 +75,7 @@ impl Sql {
             }
             Engine::MySql | Engine::MariaDb => {
                 let rows = json(self.engine, &lists);
-self.push("JSON_TABLE(").string(rows).push(", '$[*]' COLUMNS(n FOR ORDINALITY");
+                self.push("JSON_TABLE(").string(rows).push(", '$[*]' COLUMNS(n FOR ORDINALITY");
                 for (index, list) in lists.iter().enumerate() {
                     self.push(&format!(", c{index} {} PATH '$[{index}]'", list.mysql_type()));
                 }
@@ -96,7 +96,7 @@ self.push("JSON_TABLE(").string(rows).push(", '$[*]' COLUMNS(n FOR ORDINALITY");
             self.push(&format!(", value ->> {index} AS c{index}"));
         }
         let rows = json(self.engine, lists);
-self.push(" FROM json_each(").string(rows).push(")").push(limit).push(") AS v")
+        self.push(" FROM json_each(").string(rows).push(")").push(limit).push(") AS v")
     }
 
     /// One column of [`rows`](Self::rows), as the type of the column that it is meant for.
@@ -153,8 +153,12 @@ fn json(engine: Engine, lists: &[List<'_>]) -> String {
                 ValueRef::Bool(value) => serde_json::to_writer(&mut out, &u8::from(value)),
                 ValueRef::Int(value) => serde_json::to_writer(&mut out, &value),
                 // MySQL reads a JSON number to within a few of its last bits, and a string exactly.
-                ValueRef::Float(value) if engine.is_mysql() && value.is_finite() => write!(out, "\"{value:e}\"").map_err(serde_json::Error::io),
-                ValueRef::Float(value) if engine == Engine::Sqlite && value.is_infinite() => write!(out, "{}e999", 9.0 * value.signum()).map_err(serde_json::Error::io),
+                ValueRef::Float(value) if engine.is_mysql() && value.is_finite() => {
+                    write!(out, "\"{value:e}\"").map_err(serde_json::Error::io)
+                }
+                ValueRef::Float(value) if engine == Engine::Sqlite && value.is_infinite() => {
+                    write!(out, "{}e999", 9.0 * value.signum()).map_err(serde_json::Error::io)
+                }
                 ValueRef::Float(value) => serde_json::to_writer(&mut out, &value),
                 ValueRef::Text(text) => serde_json::to_writer(&mut out, text),
                 ValueRef::Bytes(bytes) => serde_json::to_writer(&mut out, &hex(bytes)),

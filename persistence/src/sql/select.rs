@@ -39,7 +39,9 @@ impl<'a> Via<'a> {
     pub(crate) fn echo(self, context: Context<'a>, table: TableId) -> Option<Vec<SqlType>> {
         let (table, columns) = self.columns(context, table);
         let columns = columns.iter().map(|&column| &context.schema.tables[table].columns[column]);
-        columns.map(|column| (!column.storage.inexact && column.storage.rewrites == Rewrites::None).then_some(column.ty)).collect()
+        columns
+            .map(|column| (!column.storage.inexact && column.storage.rewrites == Rewrites::None).then_some(column.ty))
+            .collect()
     }
 }
 

@@ -50,7 +50,9 @@ impl Sql {
     /// Narrows `column` to the common spellings of the canonical `value`, and adds an `AND`.
     pub(super) fn narrow(&mut self, storage: &Storage, column: Fragment<'_>, value: Fragment<'_>) -> &mut Self {
         match storage.spelling.as_ref().zip(self.engine.spec().common_spellings) {
-            Some((spelling, common)) if spelling.searchable => self.fill(&common(spelling.kind), column, value).push(" AND "),
+            Some((spelling, common)) if spelling.searchable => {
+                self.fill(&common(spelling.kind), column, value).push(" AND ")
+            }
             _ => self,
         }
     }
@@ -58,7 +60,7 @@ impl Sql {
     /// The condition that `column` holds the canonical `value`.
     pub(super) fn is_spelling_of(&mut self, storage: &Storage, column: Fragment<'_>, value: Fragment<'_>) {
         self.narrow(storage, column, value).canonical(storage, column).push(" = ");
-value(self);
+        value(self);
     }
 }
 
@@ -85,7 +87,13 @@ impl<'t> StoredSpelling<'t> {
     }
 
     /// The row that the column at `at` in `set` references. A foreign key compares spellings.
-    pub(super) fn of_target(engine: Engine, schema: &'t Schema, table: &Table, set: &[usize], at: usize) -> Option<Self> {
+    pub(super) fn of_target(
+        engine: Engine,
+        schema: &'t Schema,
+        table: &Table,
+        set: &[usize],
+        at: usize,
+    ) -> Option<Self> {
         engine.spec().common_spellings?;
         table.foreign_keys.iter().map(|&id| &schema.foreign_keys[id]).find_map(|foreign_key| {
             let target = &schema.tables[foreign_key.target];
@@ -106,7 +114,8 @@ impl<'t> StoredSpelling<'t> {
         upsert: Option<usize>,
     ) -> Option<Self> {
         engine.spec().common_spellings?;
-        let is_irregular = spelling(table, set[at])?.irregular;
+        // Envelope itself writes a decimal with as many places as it has.
+        let is_irregular = spelling(table, set[at]).map(|own| own.irregular || own.kind == SpellingKind::Decimal)?;
         let keys = table.keys.iter().enumerate().filter(|(id, _)| is_irregular || upsert == Some(*id));
         keys.filter(|(_, key)| key.contains(&set[at])).find_map(|(_, key)| {
             let placed = |&column: &usize| Some((column, set.iter().position(|&other| other == column)?));

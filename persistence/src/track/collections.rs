@@ -158,7 +158,7 @@ impl Tracker {
         let is_text =
             |&column: &usize| self.mapping.schema.tables[foreign_key.table].columns[column].ty == SqlType::Text;
         let is_plain = map.discriminator.is_none() && !foreign_key.columns.iter().any(is_text);
-if self.children[id].is_some() || !is_plain || self.mapping.avoids_short_cuts {
+        if self.children[id].is_some() || !is_plain || self.mapping.avoids_short_cuts {
             return false;
         }
         children.sort_by_key(|&(owner, _)| owner);

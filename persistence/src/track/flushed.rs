@@ -97,7 +97,9 @@ impl Tracker {
                     let is_supplied = |&column: &usize| table.columns[column].read_only || table.columns[column].shared;
                     let is_settled =
                         !(inserted || entry.loose || entry.rounded || foreign_key.columns.iter().any(is_supplied));
-                    if is_settled || !mapping.avoids_short_cuts && self.complete_reference(slot, index, foreign_key, row) {
+                    if is_settled
+                        || !mapping.avoids_short_cuts && self.complete_reference(slot, index, foreign_key, row)
+                    {
                         continue;
                     }
                     let after = self.as_stored(slot, index, foreign_key, row);

@@ -47,7 +47,9 @@ impl<'a> RowBuilder<'a> {
     #[inline]
     pub(super) fn put(&mut self, column: usize, mut cell: Cell) -> Result<()> {
         let described = &self.schema.tables[self.table].columns[column];
-        if let Some(rounded) = cell.value().and_then(|value| described.storage.round(value)) {
+        if let Cell::Value(value) = &cell
+            && let Some(rounded) = described.round(value)?
+        {
             (cell, self.rounded) = (Cell::Value(rounded), true);
         }
         self.rounded |= cell.value().is_some_and(|value| described.storage.may_rewrite(value));
@@ -62,7 +64,9 @@ impl<'a> RowBuilder<'a> {
     #[inline]
     fn put_key(&mut self, column: usize, key: &Key) -> Result<()> {
         match (key, &mut self.cells[column]) {
-            (&Key::Int(number), held @ Cell::Unknown) if !self.tracker.mapping.avoids_short_cuts => *held = Cell::Value(Value::Int(number)),
+            (&Key::Int(number), held @ Cell::Unknown) if !self.tracker.mapping.avoids_short_cuts => {
+                *held = Cell::Value(Value::Int(number))
+            }
             _ => self.put(column, Cell::Value(key.part(0)))?,
         }
         Ok(())

@@ -99,6 +99,15 @@ fn with_stamps(map: &EntityMap, table: &Table, class: &Descriptor, given: &[(Pat
     given.iter().cloned().chain(map.attributes.iter().enumerate().filter_map(stamp)).collect()
 }
 
+/// The engine does not say which of the new values it refuses, so all are named.
+fn blame_rows(error: Error, map: &EntityMap, select: &Select, assignments: &[(Path, Node)]) -> Error {
+    let is_refusal = error.kind() == ErrorKind::InvalidValue && error.code().is_some();
+    let name = |(path, _): &(Path, Node)| Some(format!("`{}`", map.member(*path).ok()?.descriptor.name));
+    let names: Vec<String> = assignments.iter().filter(|_| is_refusal).filter_map(name).collect();
+    let what = if names.is_empty() { "write".to_owned() } else { format!("set {} in", names.join(", ")) };
+    error.context(format!("Cannot {what} the rows of {}", select.entity.name))
+}
+
 /// Whether a plain DELETE does all that removing an entity means.
 fn stands_alone(mapping: &Mapping, entity: EntityId) -> bool {
     let map = &mapping.entities[entity];
@@ -176,13 +185,16 @@ impl UnitOfWork {
         let count = if mapping.entities[entity].spread.is_some() {
             self.update_parts(entity, select, assignments).await
         } else {
-            let statement: Statement = with_context(&self.tracker, &catalog, select, |context| match deletes {
+            let statement: Result<Statement> = with_context(&self.tracker, &catalog, select, |context| match deletes {
                 true => context.delete_all(select),
                 false => context.update_all(select, assignments),
-            })?;
-            self.session.execute(statement).await.map(|done| done.affected)
+            });
+            match statement {
+                Ok(statement) => self.session.execute(statement).await.map(|done| done.affected),
+                Err(error) => Err(error),
+            }
         };
-        let count = count.map_err(|error| error.context(format!("Cannot write the rows of {}", select.entity.name)))?;
+        let count = count.map_err(|error| blame_rows(error, &mapping.entities[entity], select, assignments))?;
         self.after_direct_write();
         self.session.unshield().await?;
 

@@ -27,7 +27,8 @@ impl Session {
                 names.iter().filter(|name| name.is_called == is_called).map(|name| name.text.clone()).collect()
             };
             let rows = self.ask((lookup.statement)(&texts(true), &texts(false)).finish(None)).await?;
-            let is_found = |name: &Name| rows.iter().any(|row| row[0].as_ref().to_text().as_deref() == Some(&name.text));
+            let is_found =
+                |name: &Name| rows.iter().any(|row| row[0].as_ref().to_text().as_deref() == Some(&name.text));
             self.database.add_plain_names(names.into_iter().filter(|name| !is_found(name)));
             code.clear();
             for row in &rows {

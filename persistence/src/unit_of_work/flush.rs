@@ -81,7 +81,9 @@ impl UnitOfWork {
             let written = Box::pin(execute::run(&mut self.session, &prepared)).await;
             let written = match written.map_err(|failure| self.explain_failure(failure, &prepared)) {
                 Err(error) if is_final && !atomicity::wrote_nothing(&error) => {
-                    return Err(error.advice("The table cannot roll back, so look for the row before you write it again."));
+                    return Err(
+                        error.advice("The table cannot roll back, so look for the row before you write it again.")
+                    );
                 }
                 written => written.inspect_err(|_| self.session.irreplaceable &= !is_final)?,
             };

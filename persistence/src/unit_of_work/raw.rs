@@ -45,7 +45,8 @@ impl UnitOfWork {
         purpose: Purpose,
         decode: impl FnMut(&mut dyn Row) -> Result<T> + Send + 'static,
     ) -> Result<(Done, Vec<T>)> {
-        let is_query = statement.operation().eq_ignore_ascii_case("SELECT") && !effects::locks_or_writes(&statement.text);
+        let is_query =
+            statement.operation().eq_ignore_ascii_case("SELECT") && !effects::locks_or_writes(&statement.text);
         if !is_query {
             self.before_direct_write().await?;
         } else if self.flushes_before_queries {

@@ -251,6 +251,7 @@ impl fmt::Display for ValueRef<'_> {
                 Some((end, _)) => write!(f, "{:?}…", &text[..end]),
                 None => write!(f, "{text:?}"),
             },
+            Self::Float(number) if number != 0.0 && !(1e-20..1e30).contains(&number.abs()) => write!(f, "{number:e}"),
             _ => f.write_str(&self.to_text().unwrap_or_default()),
         }
     }

@@ -112,7 +112,10 @@ mod tests {
         assert_eq!(round("-99.995", 2).as_deref(), Some("-100.00"));
         assert_eq!(round("2.4", 0).as_deref(), Some("2"));
         assert_eq!(round("1.500", 2), None);
-        assert_eq!(["1234", "-950.2", "49", "1200"].map(|text| round_to_power(text, 2)), ["1200", "-1000", "0", "1200"]);
+        assert_eq!(
+            ["1234", "-950.2", "49", "1200"].map(|text| round_to_power(text, 2)),
+            ["1200", "-1000", "0", "1200"]
+        );
     }
 
     #[test]

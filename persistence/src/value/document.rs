@@ -38,7 +38,8 @@ impl Value {
             (Json::Number(number), SqlType::Real | SqlType::Double) => ValueRef::Float(number.as_f64()?).convert(ty),
             (Json::Number(number), _) if ty == SqlType::Decimal || ty.is_integer() => {
                 // A long number has passed through a float, which may have changed its last digits.
-                let digits = number.as_f64().filter(|_| number.is_f64()).map_or(number.to_string(), |float| float.to_string());
+                let digits =
+                    number.as_f64().filter(|_| number.is_f64()).map_or(number.to_string(), |float| float.to_string());
                 let is_exact = !number.is_f64()
                     || decimal::significant_digits(&digits) <= FLOAT_DIGITS
                         && decimal::magnitude(&digits) <= Some(FLOAT_DIGITS as i32);
@@ -48,7 +49,9 @@ impl Value {
             (Json::String(text), SqlType::Real | SqlType::Double) => {
                 text.parse().ok().filter(|number: &f64| !number.is_finite()).map(Self::Float)
             }
-            (Json::String(text), _) if ty != SqlType::Bool && !ty.is_integer() => ValueRef::Text(text).convert(ty).filter(|_| is_whole(text, ty)),
+            (Json::String(text), _) if ty != SqlType::Bool && !ty.is_integer() => {
+                ValueRef::Text(text).convert(ty).filter(|_| is_whole(text, ty))
+            }
             _ => None,
         }
     }

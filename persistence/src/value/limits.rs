@@ -3,6 +3,7 @@
 //! An engine judges a value by the way it arrives: one that it refuses as a parameter may become NULL or `?` in a list,
 //! or be cut to fit outside strict mode. So each value is judged here, once for every path.
 
+use std::cmp::Ordering;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -73,7 +74,9 @@ impl Limits {
     pub(crate) fn plainly_allow(&self, value: &Value) -> bool {
         match value {
             Value::Null | Value::Bool(_) => true,
-            Value::Int(number) => self.gap.is_none() && self.integers.as_ref().is_none_or(|range| range.contains(number)),
+            Value::Int(number) => {
+                self.gap.is_none() && self.integers.as_ref().is_none_or(|range| range.contains(number))
+            }
             Value::Float(number) => number.is_finite() && !self.unsigned && self.whole_digits.is_none(),
             Value::Text(text) => {
                 !(self.json || self.parses_numbers || self.refuses_nul && text.as_bytes().contains(&0))
@@ -104,8 +107,12 @@ impl Limits {
         }
     }
 
-    /// Whether a date or an instant comes before or after all that the column can hold.
-    pub(crate) fn beyond_calendar(&self, value: &Value) -> Option<std::cmp::Ordering> {
+    /// Whether a date, an instant or a float comes before or after all that the column can hold. NaN comes after.
+    pub(crate) fn beyond(&self, value: &Value) -> Option<Ordering> {
+        if let Value::Float(number) = value {
+            let is_refused = !number.is_finite() && self.objection(value).is_some();
+            return is_refused.then_some(if *number < 0.0 { Ordering::Less } else { Ordering::Greater });
+        }
         let range = self.seconds.as_ref()?;
         let is_dated = matches!(value, Value::Date(_) | Value::DateTime(..) | Value::Timestamp(..));
         let (seconds, _) = value.as_ref().to_instant().filter(|_| is_dated)?;
@@ -117,9 +124,16 @@ impl Limits {
         matches!(value, Value::Text(text) | Value::Json(text) if self.lacking_character(text).is_some())
     }
 
-    /// Whether `value` is text that the column would turn into another number's text.
-    pub(crate) fn changes_number(&self, value: &Value) -> bool {
-        matches!(value, Value::Text(text) if self.to_number_as_text(text).is_some())
+    /// Whether no row can equal `value`, though the engine might take it for a value that one does.
+    pub(crate) fn rule_out(&self, value: &Value) -> bool {
+        match value {
+            Value::Text(text) => self.to_number_as_text(text).is_some(),
+            Value::Float(_) => self.beyond(value).is_some(),
+            // A float column holds larger numbers than the integers that it is sure to keep.
+            Value::Int(_) if self.parses_numbers => false,
+            Value::Json(_) | Value::Bytes(_) => false,
+            _ => self.objection(value).is_some(),
+        }
     }
 
     fn lacking_character(&self, text: &str) -> Option<(char, &str)> {

@@ -28,6 +28,8 @@ pub(crate) struct Spelling {
     pub(crate) sorted: bool,
     /// Some sampled row is not spelled as Envelope would write it.
     pub(crate) irregular: bool,
+    /// The column's collation holds capitals equal to small letters.
+    pub(crate) ignores_case: bool,
 }
 
 /// How a UUID or an instant is written to a column of text.
@@ -84,7 +86,14 @@ impl SpellingKind {
 impl Spelling {
     /// The spelling of a column of which no row has been seen yet.
     pub(crate) fn unsampled(kind: SpellingKind, is_indexed: bool) -> Box<Self> {
-        Box::new(Self { kind, searchable: is_indexed, index: None, sorted: is_indexed, irregular: false })
+        Box::new(Self {
+            kind,
+            searchable: is_indexed,
+            index: None,
+            sorted: is_indexed,
+            irregular: false,
+            ignores_case: false,
+        })
     }
 
     /// Whether the column's index would put `value` in the wrong place.
@@ -103,8 +112,9 @@ impl Storage {
         let kind = spelling.kind;
         self.follow_majority(kind, sample, any_type);
         let is_number = self.ty.is_integer() || self.ty == SqlType::Double;
-        let is_text = !is_number && self.ty != SqlType::Bytes && !matches!(kind, SpellingKind::Bool | SpellingKind::Text);
-        spelling.irregular = !sample.iter().all(|&stored| self.would_write(field, stored));
+        let is_text =
+            !is_number && self.ty != SqlType::Bytes && !matches!(kind, SpellingKind::Bool | SpellingKind::Text);
+        spelling.irregular = !sample.iter().all(|&stored| self.would_write(field, stored, spelling.ignores_case));
         spelling.searchable &= !is_number && sample.iter().all(|&stored| kind.is_common(stored));
         spelling.index.take_if(|_| !spelling.searchable);
         // Other writers give the fraction of a second a fixed number of places, which sorts as well.
@@ -123,11 +133,10 @@ impl Storage {
     /// Writes UUIDs and instants as most rows have them.
     fn follow_majority(&mut self, kind: SpellingKind, sample: &[ValueRef<'_>], any_type: bool) {
         let most = |has: &dyn Fn(ValueRef<'_>) -> bool, lacks: &dyn Fn(ValueRef<'_>) -> bool| {
-            sample.iter().filter(|&&stored| has(stored)).count() > sample.iter().filter(|&&stored| lacks(stored)).count()
+            sample.iter().filter(|&&stored| has(stored)).count()
+                > sample.iter().filter(|&&stored| lacks(stored)).count()
         };
-        let with = |test: fn(&u8) -> bool| {
-            move |stored: ValueRef<'_>| matches!(stored, ValueRef::Text(text) if text.as_bytes().iter().any(test))
-        };
+        let with = |test: fn(&u8) -> bool| move |stored: ValueRef<'_>| matches!(stored, ValueRef::Text(text) if text.as_bytes().iter().any(test));
         let is_blob = |stored: ValueRef<'_>| matches!(stored, ValueRef::Bytes(bytes) if bytes.len() == 16);
         let is_text = with(|_| true);
         match kind {
@@ -152,13 +161,15 @@ impl Storage {
     }
 
     /// Whether a stored value is spelled as Envelope would write it. One that cannot be read does not count.
-    fn would_write(&self, field: SqlType, stored: ValueRef<'_>) -> bool {
+    fn would_write(&self, field: SqlType, stored: ValueRef<'_>, ignores_case: bool) -> bool {
         let Some(written) = stored.convert(field).map(|value| self.encode(value)) else { return true };
         match (written.as_ref(), stored) {
             (ValueRef::Bool(_) | ValueRef::Int(_), ValueRef::Int(_)) | (ValueRef::Float(_), ValueRef::Float(_)) => true,
             (ValueRef::Bytes(bytes), _) => stored == ValueRef::Bytes(bytes),
             (ValueRef::Bool(_), _) => false,
-            (written, ValueRef::Text(text)) => written.to_text().is_some_and(|written| written == text),
+            (written, ValueRef::Text(text)) => written
+                .to_text()
+                .is_some_and(|written| written == text || ignores_case && written.eq_ignore_ascii_case(text)),
             _ => false,
         }
     }
@@ -208,7 +219,11 @@ mod tests {
         let learn = |sample: &[&str]| {
             let spelling = Some(Spelling::unsampled(SpellingKind::Uuid, true));
             let mut storage = Storage { spelling, ..Storage::new(SqlType::Text) };
-            storage.learn_spelling(SqlType::Uuid, &Vec::from_iter(sample.iter().map(|text| ValueRef::Text(text))), false);
+            storage.learn_spelling(
+                SqlType::Uuid,
+                &Vec::from_iter(sample.iter().map(|text| ValueRef::Text(text))),
+                false,
+            );
             (storage.encode(Value::Uuid([0xab; 16])), storage.spelling.is_some())
         };
         let (capitals, small) = ("0F".repeat(16), "0f".repeat(16));
@@ -219,7 +234,9 @@ mod tests {
     #[test]
     fn only_spellings_that_start_as_the_written_one_are_common() {
         let is_common = |text: &str| SpellingKind::Instant.is_common(ValueRef::Text(text));
-        assert!(["2024-02-29 13:05:00", "2024-02-29T13:05:00.250Z", "2024-02-29 13:05:00+00:00"].into_iter().all(is_common));
+        assert!(
+            ["2024-02-29 13:05:00", "2024-02-29T13:05:00.250Z", "2024-02-29 13:05:00+00:00"].into_iter().all(is_common)
+        );
         assert!(!["2024-02-29 13:05", "2024-02-29T14:05:00+01:00", "20245-02-28 13:05:00"].into_iter().any(is_common));
     }
 }

@@ -150,6 +150,10 @@ impl Storage {
                 let (seconds, nanos) = instant(*seconds, *nanos);
                 Value::Timestamp(seconds, nanos)
             }
+            // The engine could not find a key by a value that it has rounded.
+            Value::Text(_) if !matches!(self.ty, SqlType::Text | SqlType::Json) => {
+                self.round(&value.as_ref().convert(self.ty)?)?.as_ref().convert(SqlType::Text)?
+            }
             Value::Text(text) if self.padded && text.ends_with(' ') => Value::Text(text.trim_end_matches(' ').into()),
             Value::Bytes(bytes) if self.padded && self.ty == SqlType::Bytes => {
                 let padding = (self.length? as usize).checked_sub(bytes.len())?;
@@ -241,10 +245,8 @@ impl Storage {
     /// `value` in the form in which it is looked for. `None` if the engine would take it for another.
     pub(crate) fn sought(&self, value: Value) -> Option<Value> {
         let value = self.encode(value);
-        let limits = &self.limits;
-        let is_changed =
-            limits.beyond_calendar(&value).is_some() || limits.lacks_characters_of(&value) || limits.changes_number(&value);
-        (self.holds(&value) && !is_changed).then_some(value)
+        (self.holds(&value) && !self.limits.rule_out(&value) && !self.limits.lacks_characters_of(&value))
+            .then_some(value)
     }
 
     /// Whether `value` has a [`sought`](Self::sought) form.
@@ -257,7 +259,7 @@ impl Storage {
         match (self.ty, &value) {
             _ if self.is_encoded(&value) => value,
             (_, Value::Null) => Value::Text(ZERO_DATE.to_owned()),
-            _ if self.limits.beyond_calendar(&value).is_some() => value,
+            _ if self.limits.beyond(&value).is_some() => value,
             (_, Value::Text(word)) if self.words.contains(&word.as_str()) => value,
             (SqlType::Text, _) => self.style.spell(&value).map_or(value, Value::Text),
             // The engine widens the column to compare it, so the parameter has to be widened in the same way.

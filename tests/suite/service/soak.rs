@@ -190,4 +190,4 @@ macro_rules! alone {
     )*};
 }
 
-alone!(memory_stays_flat_on_sqlite Sqlite, memory_stays_flat_on_postgres Postgres, memory_stays_flat_on_mysql MySql);
+alone!(memory_stays_flat_on_sqlite Sqlite, memory_stays_flat_on_postgres Postgres, memory_stays_flat_on_mariadb MariaDb, memory_stays_flat_on_mysql MySql);

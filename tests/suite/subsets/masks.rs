@@ -33,7 +33,7 @@ async fn a_hash_keeps_small_keys_unique_and_joined(t: TestDb) {
     let tables = format!(
         "CREATE TABLE port (id SMALLINT PRIMARY KEY, code VARCHAR(2) UNIQUE, token {} UNIQUE, n INT);
         CREATE TABLE trip (id INT PRIMARY KEY, a SMALLINT, b VARCHAR(2), FOREIGN KEY (a) REFERENCES port (id), FOREIGN KEY (b) REFERENCES port (code))",
-        t.pick("UUID", "uuid", "UUID")
+        t.uuid_type()
     );
     let code = |n: i32| format!("{}{}", char::from(b'a' + (n / 26) as u8), char::from(b'a' + (n % 26) as u8));
     let id = |n: i32| [n, -n, 32768 - n, n - 32769][n as usize % 4];

@@ -19,10 +19,15 @@ engine_tests!([mariadb mysql] all() => a_target_without_transactions_is_refused)
 engine_tests!([sqlite] postgres => sqlites_misfits_get_a_wider_column);
 
 fn engines() -> impl Iterator<Item = Engine> {
-    [(Engine::Sqlite, true), (Engine::Postgres, cfg!(postgres)), (Engine::MariaDb, cfg!(mariadb)), (Engine::MySql, cfg!(mysql))]
-        .into_iter()
-        .filter(|(_, runs)| *runs)
-        .map(|(engine, _)| engine)
+    [
+        (Engine::Sqlite, true),
+        (Engine::Postgres, cfg!(postgres)),
+        (Engine::MariaDb, cfg!(mariadb)),
+        (Engine::MySql, cfg!(mysql)),
+    ]
+    .into_iter()
+    .filter(|(_, runs)| *runs)
+    .map(|(engine, _)| engine)
 }
 
 #[entity]

@@ -25,7 +25,7 @@ async fn delete(t: &TestDb, rules: &Rules, options: WriteOptions) {
 
 /// Two tables that reference each other through a UUID and an enum.
 fn cyclic_tables(t: &TestDb, null: &str) -> String {
-    let (uuid, rank) = (t.pick("TEXT", "uuid", "UUID"), t.pick("TEXT", "rank", "ENUM('a', 'b', 'c', 'd')"));
+    let (uuid, rank) = (t.pick("TEXT", "uuid", t.uuid_type()), t.pick("TEXT", "rank", "ENUM('a', 'b', 'c', 'd')"));
     let (captain, later) = ("FOREIGN KEY (captain) REFERENCES player (id)", t.engine != Engine::Sqlite);
     format!(
         "{} CREATE TABLE team (id {uuid} PRIMARY KEY, captain {rank} {null}, seen TIMESTAMP NULL {}{});
@@ -96,13 +96,16 @@ async fn generated_columns_are_left_out_and_keys_go_on(t: TestDb) {
         "INT GENERATED ALWAYS AS IDENTITY PRIMARY KEY",
         "INT AUTO_INCREMENT PRIMARY KEY",
     );
-    let (sequence, drawn) =
-        (t.pick("", "", "CREATE SEQUENCE tickets;"), t.pick("INT DEFAULT 9", "SERIAL", "INT DEFAULT nextval(tickets)"));
+    let (sequence, drawn, next) = match t.engine {
+        Engine::Sqlite | Engine::MySql => ("", "INT DEFAULT 9", "4|9"),
+        Engine::Postgres => ("", "SERIAL", "4|4"),
+        Engine::MariaDb => ("CREATE SEQUENCE tickets;", "INT DEFAULT nextval(tickets)", "4|4"),
+    };
     let tables = format!(
         "{sequence} CREATE TABLE item (id {key}, n INT, twice INT GENERATED ALWAYS AS (n * 2) STORED, ticket {drawn})"
     );
     t.execute(&format!("{tables}; INSERT INTO item (n) VALUES (1), (2), (3), (4)")).await;
-    let next = ("INSERT INTO item (n) VALUES (0) RETURNING id, ticket", vec![t.pick("4|9", "4|4", "4|4").to_owned()]);
+    let next = ("INSERT INTO item (n) VALUES (0); SELECT id, ticket FROM item WHERE n = 0", vec![next.to_owned()]);
     let expected = [expect(&t, "SELECT * FROM item ORDER BY id", "n IN (2, 3)").await, next];
     assert_copies(&t, &tables, from("item", "n IN (2, 3)"), WriteOptions::new(), &expected).await;
     assert!(lines(&mut find(&t, &from("item", "n = 1")).await).await[0]["row"].get("twice").is_none());

@@ -31,6 +31,8 @@ enum Raw {
 #[derive(Clone)]
 pub struct TestDb {
     pub engine: Engine,
+    /// The engine whose variable led to it. That of MySQL may name MariaDB.
+    pub configured: Engine,
     pub name: String,
     pub url: String,
     /// Whether `connect` leaves the short cuts on. `ENVELOPE_TEST_NO_SHORT_CUTS` turns them off for all tests.
@@ -79,7 +81,8 @@ impl TestDb {
                 let (address, query) = server.split_at(server.find('?').unwrap_or(server.len()));
                 let host: Vec<&str> = address.splitn(4, '/').take(3).collect();
                 let raw = MySqlConnection::connect(&server).await.unwrap();
-                let session = "SET sql_mode = CONCAT(@@sql_mode, ',ANSI_QUOTES'), lock_wait_timeout = 20";
+                let session =
+                    "SET sql_mode = 'STRICT_TRANS_TABLES,PIPES_AS_CONCAT,ANSI_QUOTES', lock_wait_timeout = 20";
                 (
                     format!("{}/{name}{query}", host.join("/")),
                     Raw::MySql(raw),
@@ -88,13 +91,26 @@ impl TestDb {
             }
         };
         let short_cuts = std::env::var_os("ENVELOPE_TEST_NO_SHORT_CUTS").is_none();
-let mut db = Self { engine, name, url, short_cuts, raw: Arc::new(Mutex::new(raw)), _folder: Arc::new(folder) };
+        let mut db = Self {
+            engine,
+            configured: engine,
+            name,
+            url,
+            short_cuts,
+            raw: Arc::new(Mutex::new(raw)),
+            _folder: Arc::new(folder),
+        };
         db.execute(&setup).await;
         // `ENVELOPE_TEST_MYSQL_URL` may name either server.
         if engine == Engine::MySql && db.rows("SELECT version()").await[0].contains("MariaDB") {
             db.engine = Engine::MariaDb;
         }
         db
+    }
+
+    /// For a test of what a short cut sends.
+    pub fn with_short_cuts(self) -> Self {
+        Self { short_cuts: true, ..self }
     }
 
     pub fn pick<T>(&self, sqlite: T, postgres: T, mysql: T) -> T {
@@ -121,6 +137,11 @@ let mut db = Self { engine, name, url, short_cuts, raw: Arc::new(Mutex::new(raw)
             self.execute(&self.rows(generators).await.join(";")).await;
         }
         db
+    }
+
+    /// The type that the engine has for a UUID. MySQL has none.
+    pub fn uuid_type(&self) -> &'static str {
+        if self.engine == Engine::MySql { "CHAR(36)" } else { "UUID" }
     }
 
     /// A type of text that the engine compares without regard to case.

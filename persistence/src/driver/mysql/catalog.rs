@@ -24,6 +24,9 @@ const COLUMNS: &str = "SELECT TABLE_NAME, COLUMN_NAME, DATA_TYPE, COLUMN_TYPE, I
 const TABLES: &str = "SELECT TABLE_NAME, ENGINE IN (SELECT ENGINE FROM information_schema.ENGINES WHERE TRANSACTIONS = 'NO') \
                       FROM information_schema.TABLES WHERE ENGINE IS NOT NULL AND TABLE_SCHEMA = ";
 
+const JSON_CHECKS: &str = "SELECT TABLE_NAME, CONSTRAINT_NAME FROM information_schema.CHECK_CONSTRAINTS \
+                           WHERE LEVEL = 'Column' AND CHECK_CLAUSE LIKE 'json_valid(%' AND CONSTRAINT_SCHEMA = ";
+
 /// What a statement's own text and the protocol add to its values.
 const HEADROOM: usize = 64 << 10;
 
@@ -40,7 +43,10 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
     let mut repertoires: BTreeMap<String, Option<Arc<Repertoire>>> = BTreeMap::new();
     let mut reach = vec![Reach::None; catalog.stored.tables.len()];
     for schema in catalog.stored.tables.iter().map(|table| table.schema.clone()).collect::<BTreeSet<Option<String>>>() {
-        let columns = columns(connection, schema.as_deref()).await?;
+        let mut columns = columns(connection, schema.as_deref()).await?;
+        if dialect.engine == Engine::MariaDb && columns.iter().any(Found::may_be_json) {
+            mark_json(connection, schema.as_deref(), &mut columns).await?;
+        }
         let checked = checked_tables(connection, schema.as_deref()).await?;
         let tables = tables(connection, schema.as_deref()).await?;
         for (id, reach) in reach.iter_mut().enumerate() {
@@ -62,7 +68,8 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
                     repertoires.insert(charset.clone(), repertoire(connection, charset).await?.map(Arc::new));
                 }
                 let repertoire = found.charset.as_ref().and_then(|charset| repertoires.get(charset)?.clone());
-                catalog.found(id, &found.name, found.nullable, |column| found.storage(column, repertoire, last_timestamp));
+                catalog
+                    .found(id, &found.name, found.nullable, |column| found.storage(column, repertoire, last_timestamp));
             }
         }
     }
@@ -97,8 +104,8 @@ async fn repertoire(connection: &mut Connection, charset: &str) -> Result<Option
     }
     let all = '\0'..='\u{ffff}';
     let mut sql = Sql::new(Engine::MySql);
-    sql.push("SELECT CONVERT(CONVERT(").string(all.clone().collect::<String>());
-    sql.push(" USING ").name(charset).push(") USING utf8mb4)");
+    sql.push("SELECT CONVERT(CONVERT(CONVERT(").string(all.clone().collect::<String>());
+    sql.push(" USING utf8mb4) USING ").name(charset).push(") USING utf8mb4)");
     let statement = Statement { cached: false, ..sql.finish(None) };
     let (_, answers) = connection.collect(statement, |row| Cells(row, 0).next::<String>()).await?;
     let kept = all.zip(answers.iter().flat_map(|answer| answer.chars())).filter(|(sent, back)| sent == back);
@@ -130,9 +137,20 @@ async fn columns(connection: &mut Connection, schema: Option<&str>) -> Result<Ve
             counts: cells.next()?,
             has_zero_default: cells.next()?,
             readable: cells.next()?,
+            is_checked_json: false,
         })
     });
     Ok(found.await?.1)
+}
+
+/// MariaDB's JSON is text with a check.
+async fn mark_json(connection: &mut Connection, schema: Option<&str>, columns: &mut [Found]) -> Result<()> {
+    let statement = in_schema(Sql::new(Engine::MariaDb).push(JSON_CHECKS), schema).finish(None);
+    let (_, checked) = connection.collect(statement, |row| Ok((Cells(row, 0).next()?, Cells(row, 1).next()?))).await?;
+    for found in columns.iter_mut().filter(|found| found.may_be_json()) {
+        found.is_checked_json = checked.contains(&(found.table.clone(), found.name.clone()));
+    }
+    Ok(())
 }
 
 async fn checked_tables(connection: &mut Connection, schema: Option<&str>) -> Result<Vec<String>> {

@@ -26,6 +26,7 @@ pub(super) struct Found {
     pub(super) counts: bool,
     pub(super) has_zero_default: bool,
     pub(super) readable: bool,
+    pub(super) is_checked_json: bool,
 }
 
 impl Found {
@@ -62,9 +63,13 @@ impl Found {
             ..Storage::new(ty)
         };
         if column.ty == SqlType::Uuid && self.is_plain_text() {
-            spellings::expect_uuids(&mut storage);
+            spellings::expect_uuids(&mut storage, self.collation.as_ref().is_some_and(|name| name.ends_with("_ci")));
         }
         storage
+    }
+
+    pub(super) fn may_be_json(&self) -> bool {
+        self.ty == "longtext" && self.collation.as_deref() == Some("utf8mb4_bin")
     }
 
     fn is_unsigned(&self) -> bool {
@@ -127,7 +132,7 @@ impl Found {
                 limits.seconds = Some(FOUR_DIGIT_YEARS);
                 limits.gap = Some(MISSING_DAY..=MISSING_DAY + SECONDS_PER_DAY - 1);
             }
-            SqlType::Json => limits.json = field != SqlType::Json,
+            _ if ty == SqlType::Json || self.is_checked_json => limits.json = field != SqlType::Json,
             SqlType::Bytes => limits.bytes = bytes,
             // The `TEXT` types count bytes, which are those of Rust only in UTF-8.
             _ if self.ty.ends_with("text") && self.charset.as_ref().is_some_and(|name| name.starts_with("utf8")) => {

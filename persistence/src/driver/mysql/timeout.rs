@@ -41,7 +41,8 @@ impl Timeout {
 
     async fn kill(&self) -> sqlx::Result<bool> {
         let mut connection = self.options.connect().await?;
-        let is_same = connection.fetch_one("SELECT @@server_uuid").await?.try_get_unchecked::<&str, _>(0)? == self.server;
+        let is_same =
+            connection.fetch_one("SELECT @@server_uuid").await?.try_get_unchecked::<&str, _>(0)? == self.server;
         if is_same {
             connection.execute(AssertSqlSafe(format!("KILL QUERY {}", self.session))).await?;
         }

@@ -74,7 +74,7 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
                 counts: cells.next()?,
                 labels: cells.next()?,
                 checked: cells.next()?,
-readable: cells.next()?,
+                readable: cells.next()?,
             })
         })
         .await?;
@@ -140,7 +140,7 @@ impl Found {
             ..Storage::new(ty)
         };
         if field == SqlType::Uuid && self.is_plain_text() {
-            spellings::expect_uuids(&mut storage);
+            spellings::expect_uuids(&mut storage, self.ty == "citext");
         }
         storage
     }

@@ -77,11 +77,11 @@ pub(super) fn decode<'a>(oid: u32, bytes: &'a [u8], digits: &'a mut String) -> O
         // The padding of `char(n)` carries no meaning, and MySQL drops it too.
         1042 => ValueRef::Text(std::str::from_utf8(bytes).ok()?.trim_end_matches(' ')),
         1082 if int4()? == i32::MAX => ValueRef::Text("infinity"),
-1082 if int4()? == i32::MIN => ValueRef::Text("-infinity"),
+        1082 if int4()? == i32::MIN => ValueRef::Text("-infinity"),
         1082 => ValueRef::Date(int4()?.checked_add((EPOCH / SECONDS_PER_DAY) as i32)?),
         1083 => ValueRef::Time(int8()?.checked_mul(1000)?),
         1114 | 1184 if int8()? == i64::MAX => ValueRef::Text("infinity"),
-1114 | 1184 if int8()? == i64::MIN => ValueRef::Text("-infinity"),
+        1114 | 1184 if int8()? == i64::MIN => ValueRef::Text("-infinity"),
         1114 => int8().map(instant).map(|(seconds, nanos)| ValueRef::DateTime(seconds, nanos))?,
         1184 => int8().map(instant).map(|(seconds, nanos)| ValueRef::Timestamp(seconds, nanos))?,
         1700 => numeric(bytes, digits)?,

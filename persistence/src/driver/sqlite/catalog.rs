@@ -75,10 +75,10 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
                 is_row_id: cells.next()?,
                 remembers_keys: cells.next()?,
                 collation: cells.next()?,
-indexed_at: cells.next()?,
-is_in_table: cells.next()?,
-without_row_id: cells.next()?,
-is_strict: cells.next()?,
+                indexed_at: cells.next()?,
+                is_in_table: cells.next()?,
+                without_row_id: cells.next()?,
+                is_strict: cells.next()?,
             })
         })
         .await?;
@@ -136,6 +136,7 @@ impl Found {
             (SqlType::Uuid, _) if self.declared.is_empty() || self.declares(&["BLOB", "BINARY"]) => SqlType::Bytes,
             // SQLite's own text of a float has only 15 digits.
             (SqlType::Uuid, _) | (SqlType::Real | SqlType::Double, Affinity::Text) => SqlType::Text,
+            (SqlType::Text, _) if self.is_row_id => SqlType::BigInt,
             (SqlType::Real, _) => SqlType::Double,
             (SqlType::UnsignedBigInt, _) => SqlType::BigInt,
             _ => field,
@@ -146,7 +147,8 @@ impl Found {
     fn storage(&self, column: &Column, table: String) -> Storage {
         let ty = self.sql_type(column.ty);
         let makes_numbers = matches!(self.affinity(), Affinity::Real | Affinity::Numeric);
-        let is_numbered_date = matches!(column.ty, SqlType::Date | SqlType::DateTime | SqlType::Timestamp) && ty != column.ty;
+        let is_numbered_date =
+            matches!(column.ty, SqlType::Date | SqlType::DateTime | SqlType::Timestamp) && ty != column.ty;
         let length = self.declared.split(['(', ',', ')']).nth(1).and_then(|length| length.trim().parse().ok());
         let length: Option<u32> = column.length.or(length);
         Storage {
@@ -161,12 +163,16 @@ impl Found {
                 ..Limits::default()
             },
             rewrites: match ty {
+                SqlType::BigInt if column.ty == SqlType::Text => Rewrites::All,
                 SqlType::Json if makes_numbers => Rewrites::BareNumbers,
                 SqlType::Decimal if makes_numbers => Rewrites::LongNumbers,
                 _ => Rewrites::None,
             },
             spelling: self.spelling(column.ty, table),
-            style: Style { without_dashes: column.ty == SqlType::Uuid && matches!(length, Some(32..36)), ..Style::default() },
+            style: Style {
+                without_dashes: column.ty == SqlType::Uuid && matches!(length, Some(32..36)),
+                ..Style::default()
+            },
             approximate: column.ty == SqlType::Decimal && makes_numbers,
             inexact: self.collation.is_some() && column.ty == SqlType::Text,
             collation: self.collation.as_ref().map(|name| format!("COLLATE {}", Engine::Sqlite.quote(name))),

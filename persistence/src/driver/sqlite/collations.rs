@@ -16,10 +16,17 @@ pub(super) static ALL: [(&CStr, Collation); 4] = [
     (c"envelope_date", |left, right| by(left, right, ValueRef::to_date, Ord::cmp)),
     (c"envelope_instant", |left, right| by(left, right, ValueRef::to_instant, Ord::cmp)),
     (c"envelope_time", |left, right| by(left, right, ValueRef::to_time, Ord::cmp)),
-    (c"envelope_decimal", |left, right| by(left, right, ValueRef::to_decimal, |left, right| decimal::compare(left, right))),
+    (c"envelope_decimal", |left, right| {
+        by(left, right, ValueRef::to_decimal, |left, right| decimal::compare(left, right))
+    }),
 ];
 
-fn by<'a, T>(left: &'a [u8], right: &'a [u8], read: fn(ValueRef<'a>) -> Option<T>, compare: fn(&T, &T) -> Ordering) -> Ordering {
+fn by<'a, T>(
+    left: &'a [u8],
+    right: &'a [u8],
+    read: fn(ValueRef<'a>) -> Option<T>,
+    compare: fn(&T, &T) -> Ordering,
+) -> Ordering {
     match (read(ValueRef::Bytes(left)), read(ValueRef::Bytes(right))) {
         (Some(left), Some(right)) => compare(&left, &right),
         (Some(_), None) => Ordering::Less,

@@ -135,7 +135,14 @@ impl Handle {
             let (database, context) = (self.database.as_ptr(), ptr::from_ref(collation).cast_mut().cast());
             // SAFETY: the connection is open, and `collate` gets the static function that it expects.
             let code = unsafe {
-                ffi::sqlite3_create_collation_v2(database, name.as_ptr(), ffi::SQLITE_UTF8, context, Some(collate), None)
+                ffi::sqlite3_create_collation_v2(
+                    database,
+                    name.as_ptr(),
+                    ffi::SQLITE_UTF8,
+                    context,
+                    Some(collate),
+                    None,
+                )
             };
             code == ffi::SQLITE_OK
         })

@@ -70,7 +70,8 @@ pub(super) async fn read(reader: &mut Reader<'_>, schema: &str) -> Result<()> {
 
 fn column(engine: Engine, record: &mut Record) -> Result<Column> {
     let (name, sql_type, nullable): (String, String, bool) = (record.next()?, record.next()?, record.next()?);
-    let (default, generated, extra): (Option<String>, Option<String>, String) = (record.next()?, record.next()?, record.next()?);
+    let (default, generated, extra): (Option<String>, Option<String>, String) =
+        (record.next()?, record.next()?, record.next()?);
     let (collation, comment, extra): (_, String, _) = (record.next()?, record.next()?, extra.to_lowercase());
     let form = Form::parse(engine, &sql_type);
     let default = default.and_then(|listed| defaults::of(engine, &form, &listed, extra.contains("default_generated")));

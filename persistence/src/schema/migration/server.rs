@@ -7,12 +7,14 @@ use super::changes::{Changes, TableChange};
 use super::columns::{Addition, Alteration, Fill};
 use crate::model;
 use crate::schema::{Action, ForeignKey, Form, Index, Inspection, Name, Table, ddl};
-use crate::sql::tokens::{Class, tokens};
 use crate::sql::Engine;
+use crate::sql::tokens::{Class, tokens};
 use crate::value::ValueRef;
 
 /// Outside strict mode, MySQL would cut a value to fit its new column.
-const STRICT: &str = "SET sql_mode = CONCAT(@@sql_mode, ',STRICT_ALL_TABLES')";
+/// Under `NO_ZERO_DATE`, a table whose default is the zero date cannot be altered at all.
+const STRICT: &str =
+    "SET sql_mode = CONCAT(REPLACE(REPLACE(@@sql_mode, 'NO_ZERO_DATE', ''), 'TRADITIONAL', ''), ',STRICT_ALL_TABLES')";
 
 struct Writer<'a> {
     engine: Engine,
@@ -293,7 +295,9 @@ impl Writer<'_> {
         }
         let own = actual.default.as_deref().filter(|_| actual.form.is_like(&form) || actual.form.fits_in(&form));
         // In parentheses, MySQL would make an expression of a constant. Only unbounded types need that.
-        let is_constant = |default: &str| tokens(default).last().is_some_and(|token| token.class == Class::Text) && tokens(default).len() <= 2;
+        let is_constant = |default: &str| {
+            tokens(default).last().is_some_and(|token| token.class == Class::Text) && tokens(default).len() <= 2
+        };
         let is_unbounded = matches!(form, Form::Text(None) | Form::Bytes(None) | Form::Json);
         match (altered.default, own) {
             (None, Some(own)) if is_constant(own) && !is_unbounded => text += &format!(" DEFAULT {own}"),

@@ -23,7 +23,7 @@ pub(super) const SPEC: Spec = Spec {
         SqlType::Text => ("CAST(CONVERT(", " USING utf8mb4) AS BINARY)"),
         _ => ("", ""),
     },
-    compared_as_decimal: ("CAST(", " AS DECIMAL(65, 30))"),
+    decimal_type: |whole_digits| Some(format!("DECIMAL(65, {})", (65 - whole_digits).clamp(0, 30))),
     document: ("CAST(", " AS JSON)"),
     canonical: |_| "lower(replace({}, '-', ''))",
     common_spellings: None,
@@ -64,7 +64,9 @@ fn effects(called: &[String], others: &[String]) -> Sql {
     let mut sql = Sql::new(Engine::MySql);
     sql.push("SELECT lower(ROUTINE_NAME), TRUE, NULL FROM information_schema.ROUTINES WHERE ROUTINE_TYPE = 'FUNCTION'");
     sql.push(" AND ROUTINE_SCHEMA <> 'sys' AND JSON_CONTAINS(").string(list(called));
-    sql.push(", JSON_QUOTE(lower(ROUTINE_NAME))) UNION ALL SELECT lower(TABLE_NAME), VIEW_DEFINITION = '', VIEW_DEFINITION");
+    sql.push(
+        ", JSON_QUOTE(lower(ROUTINE_NAME))) UNION ALL SELECT lower(TABLE_NAME), VIEW_DEFINITION = '', VIEW_DEFINITION",
+    );
     sql.push(" FROM information_schema.VIEWS WHERE (TABLE_SCHEMA = DATABASE() OR JSON_CONTAINS(").string(&all);
     sql.push(", JSON_QUOTE(lower(TABLE_SCHEMA)))) AND JSON_CONTAINS(").string(all);
     sql.push(", JSON_QUOTE(lower(TABLE_NAME)))");

@@ -11,7 +11,9 @@ pub(super) const SPEC: Spec = Spec {
     oldest_version: &[12],
     planning: Capabilities { defers_declared: true, fuses: true, draws_keys: true, ..Capabilities::NONE },
     quote: "\"",
-    begin: |level, read_only| format!("BEGIN{}{}", level.unwrap_or_default(), if read_only { " READ ONLY" } else { "" }),
+    begin: |level, read_only| {
+        format!("BEGIN{}{}", level.unwrap_or_default(), if read_only { " READ ONLY" } else { "" })
+    },
     defer_checks: "SET CONSTRAINTS ALL DEFERRED",
     exclusive_lock: " FOR UPDATE OF t",
     shared_lock: " FOR SHARE OF t",
@@ -23,12 +25,12 @@ pub(super) const SPEC: Spec = Spec {
         SqlType::Text => ("(", ")::text COLLATE \"C\""),
         _ => ("", ""),
     },
-    compared_as_decimal: ("", ""),
+    decimal_type: |_| None,
     document: ("", ""),
     canonical: |_| "lower(replace({}, '-', ''))",
     common_spellings: None,
     #[cfg(feature = "subset")]
-nearest_collation: |name| name,
+    nearest_collation: |name| name,
     unbounded_recursion: "",
     deletes_ranges: true,
     returns_from_insert: true,

@@ -25,12 +25,12 @@ pub(super) const SPEC: Spec = Spec {
     list_join: " CROSS JOIN ",
     null_safe_equals: " IS ",
     compared_exactly: |ty| if matches!(ty, SqlType::Text | SqlType::Json) { ("", " COLLATE BINARY") } else { ("", "") },
-    compared_as_decimal: ("CAST(", " AS NUMERIC)"),
+    decimal_type: |_| Some("NUMERIC".to_owned()),
     document: ("", ""),
     canonical,
     common_spellings: Some(common_spellings),
     #[cfg(feature = "subset")]
-nearest_collation: |name| name,
+    nearest_collation: |name| name,
     unbounded_recursion: "",
     deletes_ranges: true,
     returns_from_insert: true,
@@ -82,7 +82,8 @@ fn common_spellings(kind: SpellingKind) -> String {
             format!("{{}} >= {short} AND {{}} < {short} || iif(instr({short}, '.'), '1', '.1')")
         }
         SpellingKind::Bool => {
-            "{} IN ({v}, {v} || '', iif({v}, 't', 'f'), iif({v}, 'true', 'false'), iif({v}, 'TRUE', 'FALSE'))".to_owned()
+            "{} IN ({v}, {v} || '', iif({v}, 't', 'f'), iif({v}, 'true', 'false'), iif({v}, 'TRUE', 'FALSE'))"
+                .to_owned()
         }
         SpellingKind::Text => "{} IN ({v}, CAST({v} AS NUMERIC))".to_owned(),
     }

@@ -36,7 +36,9 @@ impl Prepared {
 pub(super) fn wrote_nothing(error: &Error) -> bool {
     match error.kind() {
         ErrorKind::InvalidValue => error.code().is_some() || error.is_from_catalog(),
-        ErrorKind::Conflict | ErrorKind::UniqueViolation | ErrorKind::NotNullViolation | ErrorKind::CheckViolation => true,
+        ErrorKind::Conflict | ErrorKind::UniqueViolation | ErrorKind::NotNullViolation | ErrorKind::CheckViolation => {
+            true
+        }
         _ => false,
     }
 }

@@ -155,9 +155,9 @@ impl<'a> Execution<'a> {
             self.read_later(batch, write);
         }
         // A connection that knows its step can count MariaDB's keys too, unless a trigger may assign them.
-        let knows_step = self.session.connection().await?.key_step().is_some() && self.prepared.catalog.dialect.short_cuts;
-        let is_counted =
-            counts && knows_step && table.unchecked && write.rows.len() > 1 && write.supplied().is_empty();
+        let knows_step =
+            self.session.connection().await?.key_step().is_some() && self.prepared.catalog.dialect.short_cuts;
+        let is_counted = counts && knows_step && table.unchecked && write.rows.len() > 1 && write.supplied().is_empty();
         let returning = if is_counted { Vec::new() } else { write.returning(engine) };
         let (statement, supplied) =
             (write.statement(engine, &returning), returning.get(table.primary_key().len()..).unwrap_or_default());
@@ -243,8 +243,21 @@ impl<'a> Execution<'a> {
                 .iter()
                 .map(|&change| self.written.key_of(table, &self.prepared.changes()[change as usize]))
                 .collect();
+            let mut is_found = vec![false; changes.len()];
             for (position, values) in self.session.look_up(table, table.primary_key(), keys, &columns, false).await? {
+                is_found[position] = true;
                 self.supply(table, changes[position], &columns, values);
+            }
+            let rewritten = table
+                .primary_key()
+                .iter()
+                .find(|column| columns.contains(column) && !table.columns[**column].read_only);
+            if let Some((&column, lost)) = rewritten.zip(is_found.iter().position(|found| !found)) {
+                return Err(Error::invalid_value(format!(
+                    "{}: the database stores `{}` in another form, by which the row cannot be found. Give the key that form.",
+                    self.prepared.changes()[changes[lost] as usize].describe(&self.prepared.catalog.stored),
+                    table.columns[column].attribute
+                )));
             }
         }
         Ok(())
@@ -271,9 +284,7 @@ impl<'a> Execution<'a> {
         let (set, all) = (write.set.len(), write.set.len() + write.guard.len());
         let unwritten = |row: usize| holds(row, set..all) && (batch.kind == Kind::Delete || !holds(row, 0..set));
         let retry = write.unguarded(unwritten);
-        if retry.rows.len() == missed
-            && self.write_or_blame(batch, &retry).await? == missed as u64
-        {
+        if retry.rows.len() == missed && self.write_or_blame(batch, &retry).await? == missed as u64 {
             return Ok(());
         }
         let written =

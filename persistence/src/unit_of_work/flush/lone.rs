@@ -49,7 +49,9 @@ impl UnitOfWork {
                 Ok(true)
             }
             Err(error) if self.progress.in_doubt => Err(outcome_unknown().with_source(error)),
-            Err(error) => Err(with_named_attribute(write, error).context(format!("Cannot {} {}", write.kind.verb(), row()))),
+            Err(error) => {
+                Err(with_named_attribute(write, error).context(format!("Cannot {} {}", write.kind.verb(), row())))
+            }
         }
     }
 }

@@ -61,7 +61,8 @@ pub(super) async fn correct(reader: &mut Reader<'_>, schema: &str) {
             // MySQL answers NULL for a column that takes none, but prints its exact bytes in the table's definition.
             if value.is_null() && engine == Engine::MySql {
                 if definition.is_none() {
-                    let row = first_row(reader.connection.rows(Statement::plain(format!("SHOW CREATE TABLE {table}"))).await);
+                    let row =
+                        first_row(reader.connection.rows(Statement::plain(format!("SHOW CREATE TABLE {table}"))).await);
                     definition = row.get(1).and_then(|text| text.as_ref().to_text()).map(|text| escapes::plain(&text));
                 }
                 value = definition.as_deref().and_then(|text| shown_default(text, column)).unwrap_or_default();
@@ -82,7 +83,8 @@ fn shown_default(definition: &str, column: &Column) -> Option<Value> {
     let is_own = |item: &&[Token<'_>]| {
         item.first().is_some_and(|name| name.class == Class::QuotedName && name.unquoted() == column.name)
     };
-    let default = items.split(|token| token.is(",")).find(is_own)?.iter().skip_while(|token| !token.is("DEFAULT")).nth(1)?;
+    let default =
+        items.split(|token| token.is(",")).find(is_own)?.iter().skip_while(|token| !token.is("DEFAULT")).nth(1)?;
     let bytes: Vec<u8> = match default.text.strip_prefix("0x") {
         Some(digits) => {
             let byte = |at: usize| u8::from_str_radix(digits.get(at..at + 2)?, 16).ok();
