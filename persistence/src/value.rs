@@ -34,7 +34,11 @@ pub use column_type::{Argument, ColumnType, Scalar, SqlType};
 pub use json::Json;
 pub(crate) use key::Key;
 pub use key::KeyType;
-pub(crate) use limits::{Floats, Limits, Repertoire};
+#[cfg(any(feature = "sqlite", feature = "mysql"))]
+pub(crate) use limits::Floats;
+pub(crate) use limits::Limits;
+#[cfg(feature = "mysql")]
+pub(crate) use limits::Repertoire;
 pub(crate) use packed::Packed;
 pub(crate) use spelling::{Spelling, SpellingKind, Style};
 pub(crate) use storage::{Rewrites, Storage};

@@ -36,6 +36,10 @@ pub(crate) struct Limits {
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[cfg_attr(
+    not(all(feature = "sqlite", feature = "mysql")),
+    allow(dead_code, reason = "each engine makes only its own")
+)]
 pub(crate) enum Floats {
     #[default]
     All,

@@ -14,6 +14,10 @@ const ZERO_DATE: &str = "0000-00-00";
 
 /// The values of which a column stores something that only the engine can work out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(
+    not(all(feature = "sqlite", feature = "mysql")),
+    allow(dead_code, reason = "each engine makes only its own")
+)]
 pub(crate) enum Rewrites {
     None,
     /// Decimals and documents with a number that has an exponent, or more digits than a float is sure to keep.

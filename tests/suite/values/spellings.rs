@@ -59,7 +59,8 @@ fn digits(rng: &mut Rng) -> Spelled {
 }
 
 async fn any_spelling_is_found_and_written(t: TestDb) {
-    let kinds: [(&dyn Field, &[&str], fn(&mut Rng) -> Spelled); 6] = [
+    type Generator = fn(&mut Rng) -> Spelled;
+    let kinds: [(&dyn Field, &[&str], Generator); 6] = [
         (&fields::token::Paths, &["TEXT", "UUID", "BLOB", ""], uuids),
         (&fields::day::Paths, &["DATE", ""], dates),
         (&fields::naive::Paths, &["DATETIME", ""], instants),
