@@ -4,11 +4,16 @@ use chrono::{NaiveDate, NaiveDateTime};
 
 use crate::support::*;
 
-on_every_engine!(doubles_are_exact_in_a_batch_and_in_a_list, a_column_that_was_widened_takes_more);
+on_every_engine!(
+    doubles_are_exact_in_a_batch_and_in_a_list,
+    a_column_that_was_widened_takes_more,
+    elements_are_rounded_and_keys_are_not
+);
 engine_tests!([mariadb mysql] all() =>
     a_far_year_is_refused_in_a_batch_of_any_size,
     a_character_that_the_column_lacks_matches_nothing,
     the_zero_date_is_an_empty_option,
+    the_smallest_and_largest_bits_are_numbers,
 );
 engine_tests!([postgres] all() => text_is_that_of_the_engine_and_can_be_written_back, a_refused_cast_keeps_the_raw_sql_before_it);
 engine_tests!([sqlite] all() => digits_that_would_become_a_number_are_refused, an_index_takes_only_the_years_that_it_sorts);
@@ -158,6 +163,12 @@ async fn the_zero_date_is_an_empty_option(t: TestDb) {
     let mut uow = db.unit_of_work();
     let posts = uow.query::<Post>().order_by(Post::ID.asc()).all().await.unwrap();
     assert_eq!(uow.query::<Post>().filter(Post::PUBLISHED.is_null()).count().await.unwrap(), 2);
+    let date = uow[posts[2]].published;
+    assert_eq!(db.query::<Post>().filter(!Post::PUBLISHED.eq(date)).count().await.unwrap(), 0);
+    assert_eq!(
+        db.query::<Post>().select((Post::PUBLISHED.min(), Post::PUBLISHED.count())).one().await.unwrap(),
+        (date, 1)
+    );
     uow[posts[0]].title = "draft".into();
     uow[posts[1]].published = uow[posts[2]].published.take();
     uow.add(new!(Post { id: 4 }));
@@ -165,4 +176,52 @@ async fn the_zero_date_is_an_empty_option(t: TestDb) {
     let zero = "0000-00-00 00:00:00";
     let expected = [format!("draft|{zero}"), "|2024-02-29 00:00:00".into(), format!("|{zero}"), format!("|{zero}")];
     assert_eq!(t.rows("SELECT title, published FROM post ORDER BY id").await, expected);
+}
+
+#[entity]
+#[derive(Debug, Default)]
+struct Price {
+    #[id]
+    #[column(precision = 8, scale = 2)]
+    amount: rust_decimal::Decimal,
+    #[element_collection]
+    steps: Lazy<Vec<rust_decimal::Decimal>>,
+    #[element_collection]
+    texts: Lazy<Vec<String>>,
+}
+
+async fn elements_are_rounded_and_keys_are_not(t: TestDb) {
+    let list = |name: &str, column: &str| {
+        format!(
+            "CREATE TABLE price_{name} (price_id NUMERIC(8, 2), position INT, value {column}, PRIMARY KEY (price_id, position));"
+        )
+    };
+    let tables = list("steps", "NUMERIC(8, 2)") + &list("texts", t.pick("TEXT", "inet", "DATE"));
+    t.execute(&format!("{tables} CREATE TABLE price (amount NUMERIC(8, 2) PRIMARY KEY)")).await;
+    let db = t.connect(model![Price]).await;
+    let mut uow = db.unit_of_work();
+    let (steps, texts) = (vec!["1.005".parse().unwrap()], vec![t.pick("", "::1/128", "2024-1-2").to_owned()]);
+    let price = uow.add(Price { amount: "2.35".parse().unwrap(), steps: Lazy::new(steps), texts: Lazy::new(texts) });
+    uow.commit().await.unwrap();
+    assert_eq!(t.rows("SELECT value FROM price_steps").await, [uow[price].steps.get().unwrap()[0].to_string()]);
+    assert_eq!(&t.rows("SELECT value FROM price_texts").await, uow[price].texts.get().unwrap());
+
+    uow.remove_by_key::<Price>("2.349".parse::<rust_decimal::Decimal>().unwrap());
+    assert_eq!((uow.commit().await.unwrap().deleted, t.count("price_steps").await), (0, 1));
+}
+
+#[entity]
+struct Mask {
+    #[id]
+    id: i64,
+    bits: i64,
+}
+
+async fn the_smallest_and_largest_bits_are_numbers(t: TestDb) {
+    t.execute(
+        "CREATE TABLE mask (id BIGINT PRIMARY KEY, bits BIT(10) NOT NULL); INSERT INTO mask VALUES (1, 24), (2, 1023)",
+    )
+    .await;
+    let range = t.connect(model![Mask]).await.query::<Mask>().select((Mask::BITS.min(), Mask::BITS.max())).one().await;
+    assert_eq!(range.unwrap(), (Some(24), Some(1023)));
 }

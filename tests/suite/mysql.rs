@@ -16,6 +16,8 @@ engine_tests!([mariadb mysql] all() =>
     keys_follow_the_step_of_the_applications_session,
     defaults_survive_inspection_migration_and_creation,
     a_password_is_sent_without_tls,
+    a_view_over_a_table_without_transactions_counts_as_one,
+    a_transaction_in_another_time_zone_is_refused,
 );
 
 #[entity]
@@ -166,4 +168,36 @@ async fn a_password_is_sent_without_tls(t: TestDb) {
     let connected = Database::builder(model![]).tls(envelope_orm::Tls::Disabled).connect(url).await;
     t.execute(&format!("DROP USER {user}")).await;
     connected.unwrap();
+}
+
+async fn a_view_over_a_table_without_transactions_counts_as_one(t: TestDb) {
+    t.execute(
+        "CREATE TABLE stock (id BIGINT AUTO_INCREMENT PRIMARY KEY, code INT NOT NULL) ENGINE = MyISAM;
+         CREATE VIEW between_them AS SELECT * FROM stock; CREATE VIEW entry AS SELECT * FROM between_them",
+    )
+    .await;
+    let db = t.connect(model![Entry]).await;
+    assert_fails(db.check_schema().await, ErrorKind::SchemaMismatch, &["cannot roll back"]);
+    let mut uow = db.unit_of_work();
+    (1..3).for_each(|code| _ = uow.add(new!(Entry { code: code })));
+    assert_fails(uow.commit().await, ErrorKind::Unsupported, &["cannot roll back"]);
+}
+
+#[entity]
+struct Visit {
+    #[id]
+    id: i64,
+    at: chrono::DateTime<chrono::Utc>,
+}
+
+async fn a_transaction_in_another_time_zone_is_refused(t: TestDb) {
+    t.execute("CREATE TABLE visit (id BIGINT PRIMARY KEY, at TIMESTAMP NOT NULL)").await;
+    let mut uow = t.connect(model![Visit]).await.unit_of_work();
+    uow.add(Visit { id: 1, at: chrono::DateTime::from_timestamp(86_400, 0).unwrap() });
+    let pool = sqlx::MySqlPool::connect(&t.url).await.unwrap();
+    let (mut shifted, plain) = (pool.begin().await.unwrap(), pool.begin().await.unwrap());
+    sqlx::raw_sql("SET time_zone = '+05:00'").execute(&mut *shifted).await.unwrap();
+    assert_fails(uow.commit_in(shifted).await.map(drop), ErrorKind::InvalidOperation, &["05:00", "`time_zone`"]);
+    uow.commit_in(plain).await.unwrap().0.commit().await.unwrap();
+    assert_eq!(t.rows("SELECT unix_timestamp(at) FROM visit").await, ["86400"]);
 }

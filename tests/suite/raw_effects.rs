@@ -40,7 +40,23 @@ async fn with_charge(t: &TestDb) -> Database {
 async fn a_function_that_writes_is_rolled_back_however_it_is_reached(t: TestDb) {
     let db = with_charge(&t).await;
     let qualified = format!("select {}.CHARGE (100)", t.name);
-    let queries = ["SELECT charge(100)", &qualified, "SELECT quietly()", "SELECT amount FROM billed"];
+    let mut queries = vec!["SELECT charge(100)", &qualified, "SELECT quietly()", "SELECT amount FROM billed"];
+    if t.engine == Engine::Postgres {
+        t.execute(
+            "CREATE FUNCTION a$b(tag) RETURNS int LANGUAGE sql AS 'SELECT charge(100)';
+             CREATE FUNCTION built() RETURNS int STABLE LANGUAGE plpgsql AS $$BEGIN EXECUTE 'SELECT cha' || 'rge(100)'; RETURN 100; END$$;
+             CREATE DOMAIN paid AS int CHECK (charge(VALUE) > 0)",
+        )
+        .await;
+        queries.extend([
+            "SELECT tag.a$b FROM tag LIMIT 1",
+            "SELECT built()",
+            "SELECT 100::paid",
+            r#"SELECT U&"ch\0061rge"(100)"#,
+        ]);
+    } else {
+        queries.extend(["SELECT /*!50000charge(100) * */ 1", "SELECT chárge(100)"]);
+    }
     for (query, reads_rows) in queries.into_iter().flat_map(|query| [(query, false), (query, true)]) {
         let mut uow = db.unit_of_work();
         for commits in [false, true] {

@@ -5,6 +5,7 @@
 
 mod columns;
 mod fields;
+mod order;
 mod samples;
 mod spellings;
 

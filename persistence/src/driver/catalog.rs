@@ -6,7 +6,7 @@
 use super::{Connection, spellings};
 use crate::error::Result;
 use crate::model::{Column, Mapping, Row, Schema, Table, TableId};
-use crate::sql::{Dialect, Engine};
+use crate::sql::{Dialect, Engine, Sql};
 use crate::value::{ColumnType, Storage};
 
 #[derive(Debug)]
@@ -17,13 +17,16 @@ pub(crate) struct Catalog {
     /// The same for the tables that the database has, and those of them that it lacks.
     pub(crate) stored: Schema,
     pub(crate) missing: Vec<TableId>,
+    /// The session's time zone, if some column depends on it.
+    pub(crate) time_zone: Option<String>,
 }
 
 impl Catalog {
     pub(crate) async fn read(connection: &mut Connection, mapping: &Mapping) -> Result<Self> {
         let (schema, dialect) = (mapping.schema.clone(), Dialect::new(connection.engine));
         let missing = (0..mapping.stored.tables.len()).filter(|&table| !mapping.stored.tables[table].placeholder);
-        let mut catalog = Self { dialect, schema, stored: mapping.stored.clone(), missing: missing.collect() };
+        let mut catalog =
+            Self { dialect, schema, stored: mapping.stored.clone(), missing: missing.collect(), time_zone: None };
         match connection.engine {
             #[cfg(feature = "sqlite")]
             Engine::Sqlite => super::sqlite::catalog::read(connection, &mut catalog).await?,
@@ -35,6 +38,10 @@ impl Catalog {
             _ => {}
         }
         connection.engine = catalog.dialect.engine;
+        if catalog.stored.tables.iter().flat_map(|table| &table.columns).any(|column| column.storage.follows_time_zone)
+        {
+            catalog.time_zone = Some(connection.pool_time_zone().await?);
+        }
         catalog.dialect.short_cuts = !mapping.avoids_short_cuts;
         (0..mapping.schema.tables.len()).for_each(|table| catalog.describe(mapping, table));
         Ok(catalog)
@@ -91,6 +98,30 @@ impl Catalog {
             let column = &mut table.columns[index];
             (column.storage, column.nullable, column.found) = (storage(column), nullable, true);
         }
+    }
+}
+
+impl Connection {
+    /// The views of one of MySQL's databases that read any of these tables of it, directly or through other views.
+    pub(crate) async fn views_over(&mut self, schema: Option<&str>, mut tables: Vec<String>) -> Result<Vec<String>> {
+        if tables.is_empty() {
+            return Ok(tables);
+        }
+        let mut sql = Sql::new(self.engine);
+        sql.push("SELECT TABLE_NAME, VIEW_DEFINITION FROM information_schema.VIEWS WHERE TABLE_SCHEMA = ");
+        let statement =
+            if let Some(schema) = schema { sql.string(schema) } else { sql.push("DATABASE()") }.finish(None);
+        let (_, mut views): (_, Vec<(String, String)>) =
+            self.collect(statement, |row| Ok((Cells(row, 0).next()?, Cells(row, 1).next()?))).await?;
+        let mut found = Vec::new();
+        while let Some(table) = tables.pop() {
+            let mention = format!(".{}", self.engine.quote(&table));
+            for (name, _) in views.extract_if(.., |(_, definition)| definition.contains(&mention)) {
+                tables.push(name.clone());
+                found.push(name);
+            }
+        }
+        Ok(found)
     }
 }
 

@@ -89,6 +89,16 @@ impl Connection {
         }
     }
 
+    /// The distance of MySQL's session from UTC.
+    pub(crate) async fn time_zone(&mut self) -> Result<String> {
+        self.ask(Statement::plain("SELECT CAST(TIMEDIFF(NOW(), UTC_TIMESTAMP()) AS CHAR)")).await
+    }
+
+    /// The same for the pool's sessions. If this one is the application's, they are taken to be in UTC, as sqlx makes them.
+    pub(super) async fn pool_time_zone(&mut self) -> Result<String> {
+        if matches!(self.hold, Hold::Joined(_)) { Ok("00:00:00".to_owned()) } else { self.time_zone().await }
+    }
+
     /// Whether nothing has been sent on it before.
     pub(super) fn is_fresh(&self) -> bool {
         matches!(&self.hold, Hold::Own(link) if Object::metrics(link).recycle_count == 0)

@@ -4,10 +4,10 @@ use super::{Catalog, Connection};
 use crate::error::Result;
 use crate::model::{Schema, Table, TableId};
 use crate::sql::{Sql, Statement};
-use crate::value::{Storage, Value, ValueRef};
+use crate::value::{SqlType, Storage, Value, ValueRef};
 
 /// How many rows are read from each end of a table.
-const SAMPLE: usize = 500;
+const SAMPLE: usize = 5000;
 
 /// Which rows of a table can be read cheaply, and without a chance of an error.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,6 +25,7 @@ pub(super) async fn learn(
     reach: impl Fn(TableId) -> Reach,
 ) -> Result<()> {
     let any_type = catalog.dialect.engine.spec().common_spellings.is_some();
+    let mut empty: Vec<(TableId, usize)> = Vec::new();
     for (id, table) in catalog.stored.tables.iter_mut().enumerate() {
         let is_spelled = |&column: &usize| table.columns[column].storage.spelling.is_some();
         let columns: Vec<usize> = (0..table.columns.len()).filter(is_spelled).collect();
@@ -33,6 +34,7 @@ pub(super) async fn learn(
             rows = connection.rows(sample(Sql::new(catalog.dialect.engine), table, &columns, reach(id))).await?.1;
         }
         for (cell, column) in columns.into_iter().enumerate() {
+            empty.extend(rows.iter().all(|row| row[cell].is_null()).then_some((id, column)));
             let column = &mut table.columns[column];
             let read = |value| match value {
                 // MySQL sends text with a binary collation as bytes.
@@ -45,20 +47,24 @@ pub(super) async fn learn(
         }
     }
     if !any_type {
-        follow_targets(&mut catalog.stored);
+        follow_targets(&mut catalog.stored, &empty);
     }
     Ok(())
 }
 
-/// A server compares a reference with its target as text. SQLite's writes look each target's spelling up.
-fn follow_targets(schema: &mut Schema) {
+/// Gives the `empty` columns of references the style of their targets, since a server compares the two as text. SQLite's writes
+/// look each target's spelling up.
+fn follow_targets(schema: &mut Schema, empty: &[(TableId, usize)]) {
     let ranks = schema.ranks();
     let mut foreign_keys = schema.foreign_keys.clone();
     foreign_keys.sort_by_key(|foreign_key| ranks[foreign_key.table]);
-    for foreign_key in foreign_keys.iter().filter(|foreign_key| foreign_key.constrained) {
+    for foreign_key in &foreign_keys {
         for (&own, target) in foreign_key.columns.iter().zip(schema.target_columns(foreign_key).to_vec()) {
-            let style = schema.tables[foreign_key.target].columns[target].storage.style;
-            schema.tables[foreign_key.table].columns[own].storage.style = style;
+            let target = &schema.tables[foreign_key.target].columns[target].storage;
+            let style =
+                Some(target.style).filter(|_| target.ty == SqlType::Text && empty.contains(&(foreign_key.table, own)));
+            let storage = &mut schema.tables[foreign_key.table].columns[own].storage;
+            storage.style = style.unwrap_or(storage.style);
         }
     }
 }

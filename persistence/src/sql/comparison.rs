@@ -6,7 +6,7 @@ use super::rows::List;
 use super::scope::Operand;
 use super::{Engine, Sql};
 use crate::query::Comparison;
-use crate::value::{SpellingKind, SqlType, Storage, Value, ValueRef, decimal};
+use crate::value::{Spelling, SpellingKind, SqlType, Storage, Value, ValueRef, decimal};
 
 impl Comparison {
     pub(super) fn operator(self) -> &'static str {
@@ -104,6 +104,9 @@ impl Operand {
 
     /// Writes the condition that the operand compares so with `value`.
     pub(super) fn compare(&self, sql: &mut Sql, comparison: Comparison, value: Value) {
+        if let (Value::Date(day), true) = (&value, self.has_times_of_day()) {
+            return self.compare_day(sql, comparison, *day);
+        }
         let limits = &self.storage.limits;
         let is_equality = matches!(comparison, Comparison::Equal | Comparison::NotEqual);
         let encoded = self.storage.encode(value.clone());
@@ -119,6 +122,8 @@ impl Operand {
         } else if limits.gap.is_some() && self.storage.ty.is_integer() && is_no_value {
             // Beside a `YEAR`, MySQL would take the number for a year too.
             sql.append(&self.sql).push(" + 0").push(comparison.operator()).literal(encoded);
+        } else if self.storage.ty == SqlType::Date && self.storage.is_too_fine(&value) {
+            sql.append(&self.sql).push(comparison.operator()).literal(self.within_precision(value));
         } else if limits.lacks_characters_of(&encoded) {
             sql.absorb(self.in_unicode()).push(comparison.operator()).literal(encoded);
         } else if !is_equality && self.storage.spelling.as_ref().is_some_and(|own| own.kind == SpellingKind::Text) {
@@ -134,10 +139,81 @@ impl Operand {
             }
             sql.absorb(self.subject()).push(comparison.operator()).absorb(given);
         }
-        if self.storage.zero_date && comparison != Comparison::Equal {
+        if self.may_be_zero_date() && comparison != Comparison::Equal {
             sql.push(" AND ").append(&self.sql).push(" <> 0");
         }
         sql.push(")");
+    }
+
+    /// Whether a date's column also holds times of day, which the field drops.
+    pub(super) fn has_times_of_day(&self) -> bool {
+        let is_instant =
+            matches!(self.storage.ty, SqlType::DateTime | SqlType::Timestamp | SqlType::BigInt | SqlType::Double);
+        self.ty == SqlType::Date && is_instant && self.storage.spelling.is_none()
+    }
+
+    /// Compares with a whole day, in a way that an index can serve.
+    fn compare_day(&self, sql: &mut Sql, comparison: Comparison, day: i32) {
+        let instant = Self { ty: SqlType::DateTime, ..self.clone() };
+        let (start, end) = (Value::Date(day), Value::Date(day.saturating_add(1)));
+        match comparison {
+            Comparison::Less | Comparison::AtLeast => instant.compare(sql, comparison, start),
+            Comparison::AtMost => instant.compare(sql, Comparison::Less, end),
+            Comparison::Greater => instant.compare(sql, Comparison::AtLeast, end),
+            Comparison::Equal => {
+                instant.compare(sql.push("("), Comparison::AtLeast, start);
+                instant.compare(sql.push(" AND "), Comparison::Less, end);
+                sql.push(")");
+            }
+            Comparison::NotEqual => {
+                instant.compare(sql.push("("), Comparison::Less, start);
+                instant.compare(sql.push(" OR "), Comparison::AtLeast, end);
+                sql.push(")");
+            }
+        }
+    }
+
+    /// The day of a column that [`has_times_of_day`](Self::has_times_of_day).
+    fn day(&self) -> Self {
+        let mut sql = self.new_sql();
+        match self.storage.ty {
+            SqlType::BigInt => sql.push("date(").append(&self.sql).push(", 'unixepoch')"),
+            _ => sql.push("date(").append(&self.sql).push(")"),
+        };
+        Self { sql, storage: Storage::new(SqlType::Date), ..self.clone() }
+    }
+
+    /// Whether it is a date of MySQL's whose field can be empty, as it is for the zero date.
+    pub(super) fn may_be_zero_date(&self) -> bool {
+        let is_dated = matches!(self.storage.ty, SqlType::Date | SqlType::DateTime);
+        self.sql.engine.is_mysql() && is_dated && (self.nullable || self.storage.zero_date)
+    }
+
+    /// Itself, with one spelling for each value.
+    pub(super) fn unified(self) -> Self {
+        match self.storage.spelling.as_ref().filter(|spelling| spelling.irregular) {
+            Some(_) => Self { sql: self.canonical(), storage: self.storage.of_canonical(), ..self },
+            None => self,
+        }
+    }
+
+    /// Forms of the two that are equal if their values are, unless they have those already.
+    pub(super) fn in_common_with(&self, other: &Self) -> Option<[Sql; 2]> {
+        let is_irregular =
+            |operand: &Self| operand.storage.spelling.as_ref().is_some_and(|spelling| spelling.irregular);
+        let is_spelled =
+            self.ty == SqlType::Uuid || self.storage.spelling.is_some() || other.storage.spelling.is_some();
+        let is_alike = (self.storage.ty, self.storage.style) == (other.storage.ty, other.storage.style);
+        let differs = is_spelled && (!is_alike || is_irregular(self) || is_irregular(other));
+        let kind = SpellingKind::of(self.ty).filter(|_| differs && self.ty == other.ty)?;
+        Some([self, other].map(|operand| {
+            let (before, after) = (operand.sql.engine.spec().uuid_as_text)(operand.storage.ty);
+            let storage = Storage { spelling: Some(Spelling::unsampled(kind, false)), ..Storage::new(SqlType::Text) };
+            operand
+                .new_sql()
+                .canonical(&storage, &mut |sql| _ = sql.push(before).append(&operand.sql).push(after))
+                .clone()
+        }))
     }
 
     /// Lets an index serve one end of a range, up to the part in which the spellings differ. Adds an `AND`.
@@ -201,6 +277,9 @@ pub(super) fn among(sql: &mut Sql, operands: &[Operand], mut rows: Vec<Vec<Value
         sql.push("FALSE");
         return;
     }
+    let by_day =
+        |operand: &Operand| if operand.has_times_of_day() && rows.len() > 1 { operand.day() } else { operand.clone() };
+    let operands: &[Operand] = &Vec::from_iter(operands.iter().map(by_day));
     let storages: Vec<Storage> = operands.iter().map(Operand::compared_storage).collect();
     let fits = |row: &Vec<Value>| row.iter().zip(&storages).all(|(value, storage)| storage.can_seek(value));
     rows.retain(fits);

@@ -64,7 +64,11 @@ impl Scope<'_> {
     }
 
     fn aggregate(&mut self, function: Aggregate, argument: &Node) -> Result<Operand> {
-        let (argument, mut sql) = (self.single(argument)?, self.sql());
+        let outer = std::mem::replace(&mut self.nulls_zero_dates, function != Aggregate::Maximum);
+        let argument = self.single(argument)?;
+        self.nulls_zero_dates = outer;
+        let argument = if function == Aggregate::CountDistinct { argument.unified() } else { argument };
+        let mut sql = self.sql();
         let (call, ty) = match (function, argument.ty) {
             (Aggregate::Count, _) => ("count(", SqlType::BigInt),
             (Aggregate::CountDistinct, _) => ("count(DISTINCT ", SqlType::BigInt),
@@ -79,6 +83,8 @@ impl Scope<'_> {
         let (before, after) = match sql.engine {
             Engine::Postgres if widened => ("(", ")::float8"),
             Engine::MySql | Engine::MariaDb if widened => ("CAST(", " AS DOUBLE)"),
+            // MariaDB would send the digits of the result as its bits.
+            _ if argument.storage.is_bit_field => ("", " + 0"),
             _ => ("", ""),
         };
         sql.push(call).push(before).absorb(argument.comparable()).push(after).push(")");

@@ -17,7 +17,9 @@ impl Scope<'_> {
             Condition::And(parts) => self.junction(sql, parts, " AND ", "TRUE"),
             Condition::Or(parts) => self.junction(sql, parts, " OR ", "FALSE"),
             Condition::Not(inner) => {
+                let outer = std::mem::replace(&mut self.nulls_zero_dates, true);
                 self.condition(sql.push("NOT ("), inner)?;
+                self.nulls_zero_dates = outer;
                 sql.push(")");
                 Ok(())
             }
@@ -67,11 +69,21 @@ impl Scope<'_> {
     fn compare(&mut self, sql: &mut Sql, left: &Node, comparison: Comparison, right: &Node) -> Result<()> {
         let Resolved { operands, entity } = self.resolve(left)?;
         if right.is_given() {
-            compare_with_values(sql, &operands, comparison, self.values(right, entity)?);
+            let values = self.values(right, entity)?;
+            if !matches!(comparison, Comparison::Equal | Comparison::NotEqual) {
+                operands
+                    .iter()
+                    .zip(values.iter().flatten())
+                    .try_for_each(|(operand, value)| check_ordered(operand, value))?;
+            }
+            compare_with_values(sql, &operands, comparison, values);
             return Ok(());
         }
-        let others: Vec<Sql> = self.resolve(right)?.operands.iter().map(Operand::comparable).collect();
-        let subjects: Vec<Sql> = operands.iter().map(Operand::comparable).collect();
+        let forms = |(own, other): (&Operand, Operand)| {
+            own.in_common_with(&other).unwrap_or_else(|| [own.comparable(), other.comparable()]).into()
+        };
+        let (subjects, others): (Vec<Sql>, Vec<Sql>) =
+            operands.iter().zip(self.resolve(right)?.operands).map(forms).unzip();
         match (subjects.as_slice(), others.as_slice()) {
             ([subject], [other]) => sql.append(subject).push(comparison.operator()).append(other),
             _ => sql.tuple(&subjects).push(comparison.operator()).tuple(&others),
@@ -183,6 +195,18 @@ impl Scope<'_> {
         sql.push(" AND ").absorb(filter).push(")");
         Ok(())
     }
+}
+
+/// Refuses text that is no value of the column's type, since it has no place in that type's order.
+fn check_ordered(operand: &Operand, value: &Value) -> Result<()> {
+    let encoded = operand.storage.encode(value.clone());
+    if matches!(encoded, Value::Text(_)) && !operand.storage.holds(&encoded) {
+        let (column, ty) = (operand.sql.clone().finish(None).text, operand.storage.ty);
+        return Err(Error::invalid_value(format!(
+            "{value} cannot be compared with {column}, which holds values of the kind {ty:?}."
+        )));
+    }
+    Ok(())
 }
 
 /// `values` is `None` for an entity that has no row yet.

@@ -76,6 +76,8 @@ pub(crate) struct Spec {
     pub(super) document: (&'static str, &'static str),
     /// An expression that is equal for all spellings of one value. `{}` stands for the value.
     pub(super) canonical: fn(SpellingKind) -> &'static str,
+    /// What stands before and after a UUID in a column of this type, so that `canonical` takes it.
+    pub(super) uuid_as_text: fn(SqlType) -> (&'static str, &'static str),
     /// A condition that an index can serve, and that the common spellings of a value meet. `{}` stands for the column,
     /// and `{v}` for the canonical value. `None` where each column is taken to have one spelling, or is read whole.
     pub(crate) common_spellings: Option<fn(SpellingKind) -> String>,

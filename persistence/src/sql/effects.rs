@@ -26,16 +26,23 @@ pub(crate) fn locks_or_writes(text: &str) -> bool {
     }
 }
 
-/// Whether the SQL of a view or a function has a locking clause, as the engines print it.
-pub(crate) fn locks_rows(body: &str) -> bool {
+/// Whether the SQL of a view or a function has a locking clause, as the engines print it, or runs SQL that it has put together.
+pub(crate) fn locks_or_executes(body: &str) -> bool {
     let body = body.to_uppercase();
-    ["FOR UPDATE", "FOR SHARE", "FOR NO KEY UPDATE", "FOR KEY SHARE"].iter().any(|clause| body.contains(clause))
+    ["FOR UPDATE", "FOR SHARE", "FOR NO KEY UPDATE", "FOR KEY SHARE", "EXECUTE "]
+        .iter()
+        .any(|clause| body.contains(clause))
 }
 
-/// Whether it calls a built-in function that changes the session, or assigns a variable.
+/// Whether it calls a built-in function that changes the session, assigns a variable, or may hide a call.
 pub(crate) fn changes_session(engine: Engine, text: &str, names: &BTreeSet<Name>) -> bool {
     let functions = engine.spec().effects.as_ref().map(|effects| effects.functions).unwrap_or_default();
-    engine.is_mysql() && text.contains(":=")
+    // What these stand for cannot be told from the text: a name with escapes or accents, and what a comment hides.
+    let has_accents = || names.iter().any(|name| name.is_called && !name.text.is_ascii());
+    let is_opaque =
+        if engine.is_mysql() { text.contains("/*!") || has_accents() } else { text.to_lowercase().contains("u&\"") };
+    is_opaque
+        || engine.is_mysql() && text.contains(":=")
         || names.iter().any(|name| name.is_called && functions.contains(&name.text.as_str()))
 }
 
@@ -50,6 +57,8 @@ pub(crate) fn names(text: &str) -> BTreeSet<Name> {
     };
     let end_of = |part: &str| part.as_ptr().addr() - text.as_ptr().addr() + part.len();
     let words = text.split(|next: char| !is_in_word(next)).filter(|word| word.parse::<u64>().is_err());
+    let words =
+        words.chain(text.split(|next: char| !is_in_word(next) && next != '$').filter(|word| word.contains('$')));
     let operators = text.split(|next: char| !"+-*/<>=~!@#%^&|?".contains(next));
     let mut names: BTreeSet<Name> =
         words.chain(operators).filter(|part| !part.is_empty()).map(|part| name_at(part, end_of(part))).collect();

@@ -32,6 +32,8 @@ pub(super) struct Scope<'a> {
     subqueries: usize,
     /// What stands for its table, if that is locked part by part.
     pub(super) locked: Option<Sql>,
+    /// MySQL's zero date has to be a real NULL here, as in a negation or an aggregate. Elsewhere that would cost an index.
+    pub(super) nulls_zero_dates: bool,
 }
 
 /// One column, or one computed value.
@@ -60,6 +62,7 @@ impl<'a> Scope<'a> {
             joins: Sql::new(context.engine),
             subqueries: 0,
             locked: None,
+            nulls_zero_dates: false,
         }
     }
 
@@ -87,7 +90,14 @@ impl<'a> Scope<'a> {
             let (described, mut sql) = (&table.columns[column], self.sql());
             sql.column(alias, table, column);
             let nullable = described.nullable || alias != self.alias;
-            Operand { sql, storage: described.storage.clone(), ty: described.ty, nullable }
+            let operand = Operand { sql, storage: described.storage.clone(), ty: described.ty, nullable };
+            if self.nulls_zero_dates && operand.may_be_zero_date() {
+                return Operand {
+                    sql: self.sql().push("NULLIF(").append(&operand.sql).push(", 0)").clone(),
+                    ..operand
+                };
+            }
+            operand
         };
         columns.iter().map(operand).collect()
     }
@@ -102,9 +112,11 @@ impl<'a> Scope<'a> {
     /// The condition that the row `child` references the row `parent`.
     pub(super) fn references(&self, sql: &mut Sql, foreign_key: &ForeignKey, child: &str, parent: &str) {
         let schema = self.context.schema;
-        for (index, (&from, &to)) in foreign_key.columns.iter().zip(schema.target_columns(foreign_key)).enumerate() {
-            sql.separate(index, " AND ").column(parent, &schema.tables[foreign_key.target], to);
-            sql.push(" = ").column(child, &schema.tables[foreign_key.table], from);
+        let targets = self.columns(parent, foreign_key.target, schema.target_columns(foreign_key));
+        let references = self.columns(child, foreign_key.table, &foreign_key.columns);
+        for (index, (target, reference)) in targets.into_iter().zip(references).enumerate() {
+            let [target, reference] = target.in_common_with(&reference).unwrap_or([target.sql, reference.sql]);
+            sql.separate(index, " AND ").absorb(target).push(" = ").absorb(reference);
         }
     }
 

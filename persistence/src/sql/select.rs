@@ -84,13 +84,13 @@ impl Context<'_> {
         let recurses = matches!(select.filter, Condition::Ancestry(..));
         sql.push("SELECT ").push(if recurses { self.engine.spec().unbounded_recursion } else { "" });
         sql.outputs("t", described, columns);
-        marks.iter().for_each(|level| _ = sql.push(", ").append(&level.operand.sql).readable(&level.operand.storage));
+        let types: Vec<SqlType> = marks.iter().map(|level| level.write_mark(sql.push(", "))).collect();
         match matching {
             Some(matching) => scope.matched_source(&mut sql, matching, filter),
             None => scope.filtered_source(&mut sql, filter),
         }
         sql.order_by(&levels).paging(select).lock(select.lock.filter(|_| select.candidates.is_none()));
-        Ok((sql.finish(Some(described)), marks.iter().map(|level| level.operand.ty).collect()))
+        Ok((sql.finish(Some(described)), types))
     }
 
     /// Reads the outputs of a projection. Returns the types of each one's cells too.
@@ -168,10 +168,14 @@ impl Scope<'_> {
         let mut outputs: Vec<Vec<Operand>> =
             select.outputs.iter().map(|output| Ok(self.resolve(output)?.operands)).collect::<Result<_>>()?;
         outputs.extend(outputs.is_empty().then(|| self.key(&self.alias, self.entity).operands));
+        if select.distinct || !select.groups.is_empty() {
+            outputs =
+                outputs.into_iter().map(|operands| operands.into_iter().map(Operand::unified).collect()).collect();
+        }
         let (mut filter, levels, mut groups) = (self.filter(select, excluded)?, self.levels(select)?, self.sql());
         let mut grouped = Vec::new();
         for group in &select.groups {
-            grouped.append(&mut self.resolve(group)?.operands);
+            grouped.extend(self.resolve(group)?.operands.into_iter().map(Operand::unified));
         }
         for (index, operand) in grouped.iter().enumerate() {
             // A parameter in the expression would make it differ from the output, so it goes by its position.

@@ -61,6 +61,7 @@ impl Tracker {
 
     pub(crate) fn changes(&mut self, schema: &Schema) -> Result<ChangeSet> {
         self.check_mistakes()?;
+        self.round_elements(schema)?;
         let set = ChangeSet {
             changes: Vec::with_capacity(self.dirty.len()),
             owners: Vec::with_capacity(self.dirty.len()),
@@ -75,6 +76,34 @@ impl Tracker {
         }
         collector.links()?;
         Ok(collector.set)
+    }
+
+    /// Gives the edited element collections the values that their columns are going to keep.
+    fn round_elements(&mut self, schema: &Schema) -> Result<()> {
+        let mapping = self.mapping.clone();
+        for place in 0..if mapping.elements.is_empty() { 0 } else { self.dirty.len() } {
+            let slot = self.dirty[place];
+            for (index, leaf) in mapping.entities[self.envelope(slot).entity()].leaves.iter().enumerate() {
+                let Content::Elements(id) = leaf.content else { continue };
+                let current = self.leaf(slot, index);
+                let is_edited = self.envelope(slot).is_live()
+                    && self.envelope(slot).base().is_none_or(|base| base[index] != current);
+                let (Datum::Elements(mut rows), true) = (current, is_edited) else { continue };
+                let (map, mut is_rounded) = (&mapping.elements[id], false);
+                for (leaf, datum) in rows.iter_mut().flat_map(|row| map.leaves.iter().zip(row)) {
+                    if let (Content::Column(column), Datum::Value(value)) = (leaf.content, datum)
+                        && let Some(rounded) = schema.tables[map.table].columns[column].storage.round(value)
+                    {
+                        (*value, is_rounded) = (rounded, true);
+                    }
+                }
+                if is_rounded {
+                    self.derive(slot, index, Datum::Elements(rows))
+                        .map_err(|error| error.context(self.describe(slot)))?;
+                }
+            }
+        }
+        Ok(())
     }
 
     /// The row that an insert of a struct would write. The struct is not tracked afterwards.
@@ -220,8 +249,13 @@ impl Collector<'_> {
 
     /// Deletes all of an entity's rows in a side table.
     fn sweep(&mut self, owner: Slot, foreign_key: ForeignKeyId) -> Result<()> {
-        let old = self.side_row(owner, foreign_key, Moment::Stored)?.cells;
-        self.push(None, Change::new(self.schema.foreign_keys[foreign_key].table, Some(old), None));
+        let foreign_key = &self.schema.foreign_keys[foreign_key];
+        let mut old = vec![Cell::Unknown; self.schema.tables[foreign_key.table].columns.len()];
+        // The key is not rounded, which could make it that of another row.
+        for (&column, cell) in foreign_key.columns.iter().zip(self.tracker.key_cells(self.schema, owner, PRIMARY)?) {
+            old[column] = cell;
+        }
+        self.push(None, Change::new(foreign_key.table, Some(old), None));
         Ok(())
     }
 

@@ -143,6 +143,7 @@ impl UnitOfWork {
         let mut operation = Operation::start(self);
         let flushed = Box::pin(async {
             operation.session.check_joined().await?;
+            operation.session.check_time_zone().await?;
             operation.try_flush(true).await
         })
         .instrument(tracing::info_span!("flush"))

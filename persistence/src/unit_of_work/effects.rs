@@ -33,7 +33,7 @@ impl Session {
             code.clear();
             for row in &rows {
                 let body = String::from_value(row[2].as_ref()).unwrap_or_default();
-                if row[1] != Value::Null && bool::from_value(row[1].as_ref())? || effects::locks_rows(&body) {
+                if row[1] != Value::Null && bool::from_value(row[1].as_ref())? || effects::locks_or_executes(&body) {
                     return Ok(true);
                 }
                 code += &body;

@@ -8,6 +8,7 @@ mod lone;
 mod parking;
 mod parts;
 mod siblings;
+mod spellings;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,7 +22,7 @@ use super::layout::Layout;
 use super::session::Session;
 use crate::driver::Catalog;
 use crate::error::{Conflict, Error, Result};
-use crate::model::{Cell, Change, EntityId, Mapping, Row, Table, TableId};
+use crate::model::{Cell, Change, Content, EntityId, Mapping, Row, Table, TableId};
 use crate::plan::{self, Capabilities, Knowledge, Outcome, Plan, Problem, Question};
 use crate::query::{Lock, Select};
 use crate::sql::{self, Via, probe};
@@ -98,10 +99,29 @@ impl UnitOfWork {
         }
         self.session.unshield().await?;
         self.tracker.flushed(&prepared.set, &prepared.consequences)?;
+        self.reread_rewritten_elements(&prepared).await?;
         self.progress
             .written
             .extend(pending.map(|pending| self.tracker.report(pending)).filter(|changes| !changes.is_empty()));
         self.progress.spent = may_commit.then_some(prepared.set);
+        Ok(())
+    }
+
+    /// Gives the owners of element collections what the engine has made of the values that only it can judge.
+    async fn reread_rewritten_elements(&mut self, Prepared { catalog, mapping, set, .. }: &Prepared) -> Result<()> {
+        for (id, map) in mapping.elements.iter().enumerate() {
+            let columns = &catalog.schema.tables[map.table].columns;
+            let is_rewritten = |change: &Change| {
+                let mut cells = columns.iter().zip(change.new.iter().flatten());
+                change.table == map.table
+                    && cells.any(|(column, cell)| cell.value().is_some_and(|value| column.storage.may_rewrite(value)))
+            };
+            let owners = set.changes.iter().zip(&set.owners).filter(|(change, _)| is_rewritten(change));
+            let owners = Vec::from_iter(owners.filter_map(|(_, owner)| *owner).collect::<IndexSet<Slot>>());
+            let Some(&first) = owners.first() else { continue };
+            let leaves = self.tracker.map(first).leaves.iter().position(|leaf| leaf.content == Content::Elements(id));
+            Box::pin(self.load_lazies(self.tracker.envelope(first).entity(), &owners, leaves.as_slice(), true)).await?;
+        }
         Ok(())
     }
 

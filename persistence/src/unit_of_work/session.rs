@@ -256,6 +256,22 @@ impl Session {
         checked.map_err(|error| error.context("The application's transaction cannot go on"))
     }
 
+    /// Refuses the application's transaction if it would shift MySQL's `TIMESTAMP`s, which reads on another session would not undo.
+    pub(super) async fn check_time_zone(&mut self) -> Result<()> {
+        let catalog = self.catalog().await?;
+        let Some(own) = catalog.time_zone.as_ref() else { return Ok(()) };
+        let zone = self.connection().await?.time_zone().await;
+        let zone = self.check(zone)?;
+        self.failed |= zone != *own;
+        match zone == *own {
+            true => Ok(()),
+            false => Err(Error::invalid_operation(format!(
+                "The transaction has the time zone {zone}, and the database's other connections have {own}, so a `TIMESTAMP` \
+                 would be shifted. Give them the same `time_zone`."
+            ))),
+        }
+    }
+
     pub(super) fn disconnect(&mut self) -> Option<Connection> {
         (self.catalog, self.failed, self.irreplaceable, self.shielded, self.snapshot) =
             (None, false, false, false, Snapshot::None);

@@ -6,10 +6,7 @@
 use super::{SqlType, Storage, Value, ValueRef, calendar};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[cfg_attr(
-    not(all(feature = "sqlite", feature = "mysql")),
-    allow(dead_code, reason = "each engine makes only its own")
-)]
+
 pub(crate) enum SpellingKind {
     Uuid,
     Date,
@@ -46,7 +43,6 @@ pub(crate) struct Style {
 }
 
 impl SpellingKind {
-    #[cfg(feature = "sqlite")]
     pub(crate) fn of(field: SqlType) -> Option<Self> {
         Some(match field {
             SqlType::Uuid => Self::Uuid,

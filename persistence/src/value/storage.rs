@@ -45,6 +45,10 @@ pub(crate) struct Storage {
     pub(crate) largest: i64,
     /// Text is padded with spaces, which carry no meaning. Bytes are padded to their `length` with zeros, which do.
     pub(crate) padded: bool,
+    /// It is MySQL's `BIT`.
+    pub(crate) is_bit_field: bool,
+    /// It is MySQL's `TIMESTAMP`, which is converted from and to the session's time zone.
+    pub(crate) follows_time_zone: bool,
     pub(crate) limits: Limits,
     pub(crate) rewrites: Rewrites,
     /// Words that the column takes besides the values of its type, such as `infinity`.
@@ -85,6 +89,8 @@ impl Storage {
             zeros: 0,
             largest,
             padded: false,
+            is_bit_field: false,
+            follows_time_zone: false,
             limits: Limits::default(),
             rewrites: Rewrites::None,
             words: &[],
@@ -248,9 +254,25 @@ impl Storage {
 
     /// `value` in the form in which it is looked for. `None` if the engine would take it for another.
     pub(crate) fn sought(&self, value: Value) -> Option<Value> {
+        if self.is_too_fine(&value) {
+            return None;
+        }
         let value = self.encode(value);
         (self.holds(&value) && !self.limits.rule_out(&value) && !self.limits.lacks_characters_of(&value))
             .then_some(value)
+    }
+
+    /// Whether `value` lies between two of the column's. The engine might take it for the nearer one. A time's nanoseconds do
+    /// not count.
+    pub(crate) fn is_too_fine(&self, value: &Value) -> bool {
+        if self.ty == SqlType::Decimal {
+            return !self.approximate && self.spelling.is_none() && self.round(value).is_some();
+        }
+        let is_timed = matches!(value, Value::Time(_) | Value::DateTime(..) | Value::Timestamp(..));
+        let is_coarse = self.ty == SqlType::Date || self.scale.is_some_and(|places| places < 6);
+        let micros =
+            || Self { scale: Some(6), ..Self::new(SqlType::Timestamp) }.round(value).unwrap_or_else(|| value.clone());
+        is_timed && is_coarse && self.spelling.is_none() && self.round(&micros()).is_some()
     }
 
     /// Whether `value` has a [`sought`](Self::sought) form.

@@ -121,9 +121,13 @@ impl TestDb {
         }
     }
 
-    pub async fn connect(&self, model: Model) -> Database {
+    pub fn builder(&self, model: Model) -> envelope_orm::DatabaseBuilder {
         let builder = Database::builder(model);
-        if self.short_cuts { builder } else { builder.without_short_cuts() }.connect(&self.url).await.unwrap()
+        if self.short_cuts { builder } else { builder.without_short_cuts() }
+    }
+
+    pub async fn connect(&self, model: Model) -> Database {
+        self.builder(model).connect(&self.url).await.unwrap()
     }
 
     /// Connects, creates the tables, and runs `rows` to fill them.

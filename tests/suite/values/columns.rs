@@ -61,7 +61,7 @@ const POSTGRES: &[Column] = &[
     ("cidr", ""),
     ("interval", ""),
     ("integer[]", ""),
-    ("text[]", ""),
+    ("varchar(4)[]", ""),
     ("int4range", ""),
     ("bit(3)", "string"),
     ("money", ""),

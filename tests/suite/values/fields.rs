@@ -29,6 +29,9 @@ pub trait Field: Sync {
     fn load<'a>(&self, uow: &'a mut UnitOfWork) -> Call<'a, ()>;
     fn read<'a>(&self, db: &'a Database, as_stream: bool) -> Call<'a, Result<BTreeMap<i64, Value>>>;
     fn search<'a>(&self, db: &'a Database, search: Search) -> Call<'a, Result<BTreeSet<i64>>>;
+    /// The keys in the order of the field, all at once and then by cursor.
+    fn pages<'a>(&self, db: &'a Database, descending: bool) -> Call<'a, [Vec<i64>; 2]>;
+    fn count_distinct<'a>(&self, db: &'a Database) -> Call<'a, usize>;
     fn upsert<'a>(&self, uow: &'a mut UnitOfWork, rows: Vec<(i64, Value)>) -> Call<'a, Result<()>>;
     fn update_all<'a>(&self, db: &'a Database, id: i64, value: Value) -> Call<'a, Result<u64>>;
 
@@ -125,6 +128,24 @@ macro_rules! fields {
                         Search::Outside(values) => Cell::HELD.not_in(values.iter().map(typed::<$ty>)),
                     };
                     Box::pin(async { Ok(db.query::<Cell>().filter(filter).all().await?.iter().map(|cell| cell.id).collect()) })
+                }
+
+                fn pages<'a>(&self, db: &'a Database, descending: bool) -> Call<'a, [Vec<i64>; 2]> {
+                    let query = move || db.query::<Cell>().order_by(if descending { Cell::HELD.desc() } else { Cell::HELD.asc() });
+                    Box::pin(async move {
+                        let all = Vec::from_iter(query().page(100).await.unwrap().items.iter().map(|cell| cell.id));
+                        let (mut paged, mut cursor) = (Vec::new(), None);
+                        while paged.len() < all.len() && (paged.is_empty() || cursor.is_some()) {
+                            let page = query().after(cursor).page(1).await.unwrap();
+                            paged.extend(page.items.iter().map(|cell| cell.id));
+                            cursor = page.next.map(|next| next.to_string().parse().unwrap());
+                        }
+                        [all, paged]
+                    })
+                }
+
+                fn count_distinct<'a>(&self, db: &'a Database) -> Call<'a, usize> {
+                    Box::pin(async { db.query::<Cell>().select(Cell::HELD).distinct().all().await.unwrap().len() })
                 }
 
                 fn upsert<'a>(&self, uow: &'a mut UnitOfWork, rows: Vec<(i64, Value)>) -> Call<'a, Result<()>> {

@@ -11,8 +11,12 @@ use super::fields::{self, Field, Search};
 use crate::support::*;
 
 engine_tests!([sqlite] all() => any_spelling_is_found_and_written, instants_sort_and_compare_by_their_time, milliseconds_are_no_seconds);
-on_servers!(uuids_in_several_spellings_are_found_on_a_server);
-on_every_engine!(a_uuid_is_found_in_any_column_of_text, a_reference_is_spelled_as_its_target);
+on_servers!(a_write_to_a_row_in_an_unseen_spelling_is_refused, uuids_in_several_spellings_are_found_on_a_server);
+on_every_engine!(
+    a_uuid_is_found_in_any_column_of_text,
+    a_reference_is_spelled_as_its_target,
+    a_join_allows_for_two_spellings
+);
 
 /// A value, and the SQL of each of its spellings.
 type Spelled = (Value, Vec<String>);
@@ -113,6 +117,9 @@ async fn uuids_in_several_spellings_are_found_on_a_server(t: TestDb) {
     assert_fails(field.upsert_keys(&mut uow, keys.clone()).await, ErrorKind::Unsupported, &["`held`", "one spelling"]);
     field.raise_notes(&mut uow);
     uow.commit().await.unwrap();
+    let mut twin = t.connect(field.model()).await.unit_of_work();
+    field.add_key(&mut twin, &keys[3]);
+    assert_fails(twin.commit().await, ErrorKind::UniqueViolation, &["Keyed"]);
     assert_eq!(t.count("keyed WHERE note = 1").await, 4);
     keys.iter().for_each(|key| field.remove_key(&mut uow, key));
     uow.commit().await.unwrap();
@@ -255,4 +262,29 @@ async fn a_reference_is_spelled_as_its_target(t: TestDb) {
     uow.remove(owner);
     assert_eq!(uow.commit().await.unwrap().deleted, 4);
     assert_eq!(t.count("owner").await, 0);
+}
+
+async fn a_join_allows_for_two_spellings(t: TestDb) {
+    let id = Uuid::from_u128(0xabc);
+    t.execute(&format!(
+        "CREATE TABLE owner (id {} PRIMARY KEY); INSERT INTO owner VALUES ('{id}');
+         CREATE TABLE pet (id BIGINT PRIMARY KEY, owner_id VARCHAR(36) NOT NULL); INSERT INTO pet VALUES (1, '{:X}')",
+        t.uuid_type(),
+        id.simple()
+    ))
+    .await;
+    let db = t.connect(model![Owner, Pet]).await;
+    assert_eq!(db.query::<Owner>().filter(Owner::PETS.any(Pet::ID.eq(1))).count().await.unwrap(), 1);
+    assert_eq!(db.query::<Pet>().filter(Pet::OWNER.then(Owner::ID).eq(id)).count().await.unwrap(), 1);
+}
+
+async fn a_write_to_a_row_in_an_unseen_spelling_is_refused(t: TestDb) {
+    let (field, id) = (fields::token::Paths, Uuid::from_u128(0xabc));
+    t.execute("CREATE TABLE keyed (held VARCHAR(36) PRIMARY KEY, note INT NOT NULL); CREATE TABLE cell (id BIGINT, held TEXT)").await;
+    let mut uow = t.connect(field.model()).await.unit_of_work();
+    field.remove_key(&mut uow, &id.to_value());
+    uow.commit().await.unwrap();
+    t.execute(&format!("INSERT INTO keyed VALUES ('{}', 0)", id.simple())).await;
+    field.remove_key(&mut uow, &id.to_value());
+    assert_fails(uow.commit().await, ErrorKind::InvalidValue, &["`keyed`", "one spelling"]);
 }

@@ -49,6 +49,8 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
         }
         let checked = checked_tables(connection, schema.as_deref()).await?;
         let tables = tables(connection, schema.as_deref()).await?;
+        let lacking = tables.iter().filter(|(_, lacks)| *lacks).map(|(name, _)| name.clone());
+        let views = connection.views_over(schema.as_deref(), lacking.collect()).await?;
         for (id, reach) in reach.iter_mut().enumerate() {
             let table = &mut catalog.stored.tables[id];
             if table.schema != schema {
@@ -58,7 +60,7 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
             let is_named = |other: &String| *other == name || ignores_case && other.eq_ignore_ascii_case(&name);
             let lacks_transactions = tables.iter().find(|(other, _)| is_named(other)).map(|(_, lacks)| *lacks);
             table.unchecked = !checked.iter().any(is_named);
-            table.lacks_transactions = lacks_transactions == Some(true);
+            table.lacks_transactions = lacks_transactions == Some(true) || views.iter().any(is_named);
             let own: Vec<&Found> = columns.iter().filter(|found| is_named(&found.table)).collect();
             if lacks_transactions.is_some() && own.iter().all(|found| found.readable) {
                 *reach = Reach::First;

@@ -44,6 +44,8 @@ impl Found {
                 None => limits.integers.as_ref().map_or(0, |range| *range.end()),
             },
             padded: matches!(self.ty.as_str(), "char" | "binary"),
+            is_bit_field: self.ty == "bit",
+            follows_time_zone: self.ty == "timestamp",
             limits,
             rewrites: self.rewrites(ty, column.ty),
             zero_date: matches!(ty, SqlType::Date | SqlType::DateTime)

@@ -114,7 +114,7 @@ impl Found {
         // A decimal's scale has eleven bits, in two's complement.
         let places = size.filter(|_| ty == SqlType::Decimal).map(|size| (size.cast_signed() << 21) >> 21);
         let (length, scale) = match ty {
-            SqlType::Text if self.ty.ends_with("char") => (size, None),
+            SqlType::Text if matches!(self.ty.as_str(), "varchar" | "bpchar") => (size, None),
             SqlType::Decimal => (size.map(|size| size >> 16), places.map(|places| places.max(0).unsigned_abs())),
             SqlType::Time | SqlType::DateTime | SqlType::Timestamp => (None, Some(modifier.unwrap_or(6))),
             _ => (None, None),

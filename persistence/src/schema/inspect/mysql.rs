@@ -54,6 +54,11 @@ pub(super) async fn read(reader: &mut Reader<'_>, schema: &str) -> Result<()> {
         draft.table.kind = if record.next()? { TableKind::View } else { TableKind::Table };
         draft.table.lacks_transactions = record.next()?;
     }
+    let lacking = reader.drafts.iter().filter(|((home, _), draft)| home == schema && draft.table.lacks_transactions);
+    let lacking: Vec<String> = lacking.map(|((_, name), _)| name.clone()).collect();
+    for view in reader.connection.views_over(Some(schema), lacking).await? {
+        reader.drafts.entry((schema.to_owned(), view)).and_modify(|draft| draft.table.lacks_transactions = true);
+    }
     let add_column =
         |draft: &mut Draft, record: &mut Record| column(engine, record).map(|new| draft.table.columns.push(new));
     reader.each(statement(COLUMNS), add_column).await?;

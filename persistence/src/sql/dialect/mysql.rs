@@ -26,6 +26,7 @@ pub(super) const SPEC: Spec = Spec {
     decimal_type: |whole_digits| Some(format!("DECIMAL(65, {})", (65 - whole_digits).clamp(0, 30))),
     document: ("CAST(", " AS JSON)"),
     canonical: |_| "lower(replace({}, '-', ''))",
+    uuid_as_text: |ty| if ty == SqlType::Bytes { ("hex(", ")") } else { ("", "") },
     common_spellings: None,
     #[cfg(feature = "subset")]
     nearest_collation: |name| match name.contains("nopad") || name.contains("uca1400") {

@@ -28,6 +28,7 @@ pub(super) const SPEC: Spec = Spec {
     decimal_type: |_| None,
     document: ("", ""),
     canonical: |_| "lower(replace({}, '-', ''))",
+    uuid_as_text: |ty| if ty == SqlType::Bytes { ("encode(", ", 'hex')") } else { ("", "::text") },
     common_spellings: None,
     #[cfg(feature = "subset")]
     nearest_collation: |name| name,
@@ -40,18 +41,28 @@ pub(super) const SPEC: Spec = Spec {
     effects: Some(EffectLookup { functions: &[], statement: effects }),
 };
 
-/// Only a volatile function acts by itself. Another one, an operator, a view or a policy may call one.
+/// Only a volatile function acts by itself. Another one, an operator, a domain, a cast, a view or a policy may call one.
+/// A function of a whole row can be called as if it were a column.
 const EFFECTS: &str = r"
     SELECT lower(proname), provolatile = 'v' OR prokind = 'a' AND pronamespace <> 'pg_catalog'::regnamespace,
            CASE WHEN prokind = 'f' AND pronamespace <> 'pg_catalog'::regnamespace THEN pg_get_functiondef(oid) END
       FROM pg_proc, given
-     WHERE lower(proname) = ANY(called)
+     WHERE (lower(proname) = ANY(called)
+            OR lower(proname) = ANY(others) AND (SELECT typtype FROM pg_type WHERE oid = proargtypes[0]) = 'c')
        AND (pronamespace <> 'pg_catalog'::regnamespace OR provolatile = 'v'
             AND proname !~ '^(random.*|gen_random_uuid|uuidv.|clock_timestamp|timeofday|pg_sleep.*|pg_.*_size|pg_is_in_recovery)$')
     UNION ALL
     SELECT oprname::text, FALSE, oprcode::text || '()'
       FROM pg_operator JOIN pg_proc AS p ON p.oid = oprcode, given
      WHERE oprname = ANY(others) AND provolatile = 'v'
+    UNION ALL
+    SELECT lower(typname), FALSE, pg_get_constraintdef(c.oid)
+      FROM pg_constraint AS c JOIN pg_type AS t ON t.oid = contypid, given
+     WHERE lower(typname) = ANY(called || others)
+    UNION ALL
+    SELECT lower(typname), TRUE, NULL
+      FROM pg_cast JOIN pg_type AS t ON t.oid = casttarget JOIN pg_proc AS p ON p.oid = castfunc, given
+     WHERE lower(typname) = ANY(called || others) AND provolatile = 'v'
     UNION ALL
     SELECT lower(relname), FALSE, pg_get_viewdef(oid)
       FROM pg_class, given

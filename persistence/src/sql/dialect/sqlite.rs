@@ -28,6 +28,7 @@ pub(super) const SPEC: Spec = Spec {
     decimal_type: |_| Some("NUMERIC".to_owned()),
     document: ("", ""),
     canonical,
+    uuid_as_text: |_| ("", ""),
     common_spellings: Some(common_spellings),
     #[cfg(feature = "subset")]
     nearest_collation: |name| name,

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 
 use super::culprit::Culprit;
-use super::{Prepared, Session, keys, parking, siblings, values_of};
+use super::{Prepared, Session, keys, parking, siblings, spellings, values_of};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Cell, Change, Kind, Table, TableId};
 use crate::plan::{Batch, Stage};
@@ -117,9 +117,17 @@ impl<'a> Execution<'a> {
         if batch.ordered && writes.iter().any(|write| write.guard.iter().any(|&column| has_spellings(write, column))) {
             return self.knot(std::slice::from_ref(batch)).await;
         }
-        for write in writes {
-            let affected = self.write_or_blame(batch, &write).await?;
+        for mut write in writes {
+            let twins = self.session.stored_twins(self.engine, &write).await;
+            let twins = twins.map_err(|error| self.blame(error, batch, &write, None))?;
+            if !twins.is_empty() {
+                write = write.unguarded(|row| !twins.contains(&row));
+            }
+            let affected = if write.rows.len() == 0 { 0 } else { self.write_or_blame(batch, &write).await? };
             let missed = (write.rows.len() as u64).saturating_sub(affected);
+            if missed > 0 && spellings::may_be_misspelled(self.engine, &write) {
+                self.session.check_missed_rows(&write).await?;
+            }
             // Where only its class guards a delete, a row that is gone is no conflict.
             let by_class = batch.kind == Kind::Delete && write.guard == write.table.discriminator.as_slice();
             if missed > 0 && write.is_strict() && !(by_class && self.current(&write, &[]).await?.is_empty()) {

@@ -5,6 +5,7 @@
 
 use super::Prepared;
 use super::culprit::with_named_attribute;
+use super::spellings::may_be_misspelled;
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Cell, Kind};
 use crate::sql::{self, Write};
@@ -26,8 +27,12 @@ impl UnitOfWork {
         if !dialect.short_cuts || !is_plain || !is_atomic || !self.session.autocommits() || self.session.read_only {
             return Ok(None);
         }
+        let may_be_doubled = |write: &Write<'_>| {
+            let is_spelled = write.table.columns.iter().any(|column| column.storage.spelling.is_some());
+            is_spelled && write.kind == Kind::Insert && dialect.engine.spec().common_spellings.is_none()
+        };
         let mut writes = sql::writes(dialect, prepared.problem(), plan, batch, &|_| None)?;
-        Ok(writes.pop().filter(|write| plan.order.len() == 1 && write.supplied().is_empty()))
+        Ok(writes.pop().filter(|write| plan.order.len() == 1 && write.supplied().is_empty() && !may_be_doubled(write)))
     }
 
     /// Returns `false` if its guard found no row, which takes a transaction to explain.
@@ -42,7 +47,12 @@ impl UnitOfWork {
         self.progress.in_doubt = sent.as_ref().is_err_and(is_unknown);
         let row = || prepared.set.changes[0].describe(&prepared.catalog.schema);
         match sent {
-            Ok(done) if done.affected == 0 && write.is_strict() => Ok(false),
+            Ok(done)
+                if done.affected == 0
+                    && (write.is_strict() || may_be_misspelled(prepared.catalog.dialect.engine, write)) =>
+            {
+                Ok(false)
+            }
             Ok(done) => {
                 self.progress.absent +=
                     u64::from(done.affected == 0 && write.kind == Kind::Delete && write.table.principal);

@@ -41,8 +41,10 @@ fn is_doubtful(column: &Column) -> bool {
     is_constant
         && match column.form {
             Form::Bytes(length) => length.is_some() || default.contains('?'),
-            Form::Float { wide: false } => default.contains('.'),
-            _ => default.contains('?'),
+            Form::Float { wide: false } => {
+                default.contains('.') || default.bytes().filter(u8::is_ascii_digit).count() > 5
+            }
+            _ => default.contains('?') || default.starts_with("_utf8mb4"),
         }
 }
 
