@@ -117,7 +117,12 @@ async fn chinook_works(t: TestDb) {
 async fn awkward_names_and_types_work(t: TestDb) {
     let key =
         t.pick("INTEGER PRIMARY KEY", "INT GENERATED ALWAYS AS IDENTITY PRIMARY KEY", "INT AUTO_INCREMENT PRIMARY KEY");
-    t.execute(&include_str!("../fixtures/awkward.sql").replace("GENERATED KEY", key)).await;
+    let mut tables = include_str!("../fixtures/awkward.sql").replace("GENERATED KEY", key);
+    if t.engine == Engine::MySql {
+        // MySQL has no foreign key from a column to itself.
+        tables = tables.replace(", FOREIGN KEY (id) REFERENCES own (id)", "");
+    }
+    t.execute(&tables).await;
     let types = [
         include_str!("../fixtures/types.sqlite.sql"),
         include_str!("../fixtures/types.postgres.sql"),

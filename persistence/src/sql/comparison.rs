@@ -1,11 +1,13 @@
 //! Compares a column with given values, so that one value and a list of them find the same rows.
 
 use std::cmp::Ordering;
+use std::ops::RangeInclusive;
 
 use super::rows::List;
 use super::scope::Operand;
 use super::{Engine, Sql};
 use crate::query::Comparison;
+use crate::value::calendar::SECONDS_PER_DAY;
 use crate::value::{Spelling, SpellingKind, SqlType, Storage, Value, ValueRef, decimal};
 
 impl Comparison {
@@ -180,7 +182,14 @@ impl Operand {
             SqlType::BigInt => sql.push("date(").append(&self.sql).push(", 'unixepoch')"),
             _ => sql.push("date(").append(&self.sql).push(")"),
         };
-        Self { sql, storage: Storage::new(SqlType::Date), ..self.clone() }
+        let mut storage = Storage::new(SqlType::Date);
+        // The first day counts though the column may lack its start.
+        let days = |seconds: &RangeInclusive<i64>| {
+            seconds.start() - seconds.start().rem_euclid(SECONDS_PER_DAY)..=*seconds.end()
+        };
+        storage.limits.seconds = self.storage.limits.seconds.as_ref().map(days);
+        storage.limits.gap = self.storage.limits.gap.clone();
+        Self { sql, storage, ..self.clone() }
     }
 
     /// Whether it is a date of MySQL's whose field can be empty, as it is for the zero date.

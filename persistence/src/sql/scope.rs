@@ -92,10 +92,10 @@ impl<'a> Scope<'a> {
             let nullable = described.nullable || alias != self.alias;
             let operand = Operand { sql, storage: described.storage.clone(), ty: described.ty, nullable };
             if self.nulls_zero_dates && operand.may_be_zero_date() {
-                return Operand {
-                    sql: self.sql().push("NULLIF(").append(&operand.sql).push(", 0)").clone(),
-                    ..operand
-                };
+                // `NULLIF` would give text.
+                let mut sql = self.sql();
+                sql.push("IF(").append(&operand.sql).push(" = 0, NULL, ").append(&operand.sql).push(")");
+                return Operand { sql, ..operand };
             }
             operand
         };
