@@ -44,6 +44,8 @@ pub(crate) struct Capabilities {
     pub(crate) draws_keys: bool,
     /// A row's reference to itself keeps it from being deleted.
     pub(crate) checks_self_reference: bool,
+    /// An update's references are checked before its row is written, so none can lead to a value that it gives that row.
+    pub(crate) checks_before_update: bool,
     /// The rows of a batch are written one by one, in order.
     pub(crate) ordered_batches: bool,
     /// How deep `ON DELETE CASCADE` goes.
@@ -57,6 +59,7 @@ impl Capabilities {
         fuses: false,
         draws_keys: false,
         checks_self_reference: false,
+        checks_before_update: false,
         ordered_batches: false,
         cascade_depth: 0,
     };

@@ -303,8 +303,10 @@ impl<'a> Builder<'a> {
                 }
                 (Part::Needs, _, Some(provider)) => {
                     // A row may be its own target, as long as its key is known when it is written.
-                    let own = self.rows(step).1.unwrap_or_default();
-                    if provider != step || foreign_key().columns.iter().any(|&column| own[column].is_pending()) {
+                    let (before, after) = self.rows(step);
+                    let is_pending = |&column: &usize| after.unwrap_or_default()[column].is_pending();
+                    let is_checked_early = self.problem.engine.checks_before_update && before.is_some();
+                    if provider != step || is_checked_early || foreign_key().columns.iter().any(is_pending) {
                         let cascades = withdrawer.is_some() && foreign_key().action() != OnDelete::NoAction;
                         let reason = if cascades { Reason::NeedsReplacement(via) } else { Reason::Needs(via) };
                         self.edges.push(Edge::new(provider, step, reason, weight()));

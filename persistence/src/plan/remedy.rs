@@ -188,7 +188,7 @@ fn for_need(child: &Site<'_>, foreign_key: &ForeignKey, edge: &Edge) -> Remedy {
         Remedy::Null
     } else if !pending().all(|table| draws(problem, table)) {
         child.placeholders(foreign_key).map_or(Remedy::None, |_| Remedy::Park)
-    } else if !foreign_key.constrained || edge.from == edge.to {
+    } else if !foreign_key.constrained || edge.from == edge.to && pending().next().is_some() {
         Remedy::Draw
     } else if matches!(edge.reason, Reason::NeedsReplacement(_)) {
         Remedy::None

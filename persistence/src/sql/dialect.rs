@@ -36,6 +36,8 @@ pub enum Isolation {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Dialect {
     pub(crate) engine: Engine,
+    /// What the planner may count on in this version.
+    pub(crate) planning: Capabilities,
     /// The most bytes of values that one statement carries.
     pub(crate) batch_bytes: usize,
     /// New tables hold all of Unicode without being told to.
@@ -164,7 +166,8 @@ pub(crate) fn version_numbers(version: &str) -> Vec<u32> {
 
 impl Dialect {
     pub(crate) fn new(engine: Engine) -> Self {
-        Self { engine, batch_bytes: 64 << 20, unicode: true, atomic_statements: true, short_cuts: true }
+        let planning = engine.spec().planning;
+        Self { engine, planning, batch_bytes: 64 << 20, unicode: true, atomic_statements: true, short_cuts: true }
     }
 }
 

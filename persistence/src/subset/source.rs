@@ -213,7 +213,7 @@ impl Scope {
             }
             Engine::MySql | Engine::MariaDb => self.exact_key(at).map(columns).unwrap_or_else(|| {
                 let part = |(index, column): (usize, &Column)| {
-                    format!("IFNULL(MD5({}), '')", exact(engine, column, &self.column(at, alias, index)))
+                    format!("IFNULL(SHA2({}, 256), '')", exact(engine, column, &self.column(at, alias, index)))
                 };
                 vec![format!(
                     "SHA2(CONCAT_WS(',', {}), 256)",

@@ -147,7 +147,7 @@ impl UnitOfWork {
         set: ChangeSet,
         knowledge: &mut Knowledge,
     ) -> Result<Option<Prepared>> {
-        let (mapping, engine) = (Arc::clone(&self.tracker.mapping), catalog.dialect.engine.spec().planning);
+        let (mapping, engine) = (Arc::clone(&self.tracker.mapping), catalog.dialect.planning);
         let divided = Divided::of(&mapping, &catalog.stored, &set.changes);
         let changes = divided.as_ref().map_or(&set.changes, |divided| &divided.changes);
         loop {

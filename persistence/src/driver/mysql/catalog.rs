@@ -84,12 +84,14 @@ async fn settings(connection: &mut Connection) -> Result<Option<Settings>> {
         let version: String = cells.next()?;
         let engine = super::engine_of(&version);
         let packet = cells.next::<u32>()? as usize;
-        let dialect = Dialect {
+        let mut dialect = Dialect {
             batch_bytes: packet.saturating_sub(HEADROOM).max(packet / 2).min(Dialect::new(engine).batch_bytes),
             unicode: cells.next::<String>()? == "utf8mb4",
             atomic_statements: cells.next()?,
             ..Dialect::new(engine)
         };
+        // From this version on, foreign keys are checked above the storage engine.
+        dialect.planning.checks_before_update = engine == Engine::MySql && version_numbers(&version) >= vec![9, 6];
         let is_unsigned = engine == Engine::MariaDb && version_numbers(&version) >= vec![11, 5];
         let last_timestamp = if is_unsigned { u32::MAX.into() } else { i32::MAX.into() };
         Ok(Settings { dialect, ignores_case: cells.next()?, last_timestamp })
