@@ -7,18 +7,16 @@ mod structure;
 mod subsets;
 mod transact;
 
-use std::collections::HashSet;
 use std::fmt;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::Arc;
 
 pub use builder::DatabaseBuilder;
 pub use transact::Retry;
 
-use crate::driver::{AdoptablePool, AdoptableTransaction, Catalog, Cluster, Connection, Position};
+use crate::driver::{AdoptablePool, Position};
 use crate::error::Result;
 use crate::model::{Mapping, Model};
-use crate::sql::Engine;
-use crate::sql::effects::Name;
+use crate::session::Backend;
 use crate::unit_of_work::{Listener, UnitOfWork};
 
 /// A database and its entities. Clones are cheap, and share the pool.
@@ -36,23 +34,11 @@ use crate::unit_of_work::{Listener, UnitOfWork};
 /// ```
 #[derive(Clone)]
 pub struct Database {
-    shared: Arc<Shared>,
+    pub(crate) backend: Arc<Backend>,
+    listeners: Arc<[Box<dyn Listener>]>,
     /// Makes its units of work read-only, on a replica that has come this far.
     pub(crate) reads_after: Option<Position>,
 }
-
-struct Shared {
-    cluster: Cluster,
-    listeners: Vec<Box<dyn Listener>>,
-    mapping: Arc<Mapping>,
-    /// Read at first use, so that tables may be created or migrated after `connect`.
-    catalog: RwLock<Option<Arc<Catalog>>>,
-    /// Names from raw SQL that stand for no function, view or policy.
-    plain_names: RwLock<HashSet<Name>>,
-}
-
-/// How many plain names are remembered. SQL with values in its text has new ones without end.
-const MOST_PLAIN_NAMES: usize = 10_000;
 
 impl Database {
     /// Checks the model and connects. The URL picks the engine:
@@ -80,75 +66,21 @@ impl Database {
 
     /// Waits for the connections in use, and closes them all.
     pub async fn close(&self) {
-        self.shared.cluster.close().await;
+        self.backend.cluster.close().await;
     }
 
     pub(crate) fn mapping(&self) -> &Arc<Mapping> {
-        &self.shared.mapping
+        &self.backend.mapping
     }
 
     pub(crate) fn listeners(&self) -> &[Box<dyn Listener>] {
-        &self.shared.listeners
-    }
-
-    /// Whether a statement may be reported as interrupted though it has committed by itself.
-    pub(crate) fn interrupts(&self, engine: Engine) -> bool {
-        self.shared.cluster.has_statement_timeout() && !engine.spec().times_out_writes
-    }
-
-    fn known_engine(&self) -> Option<Engine> {
-        self.known_catalog().map(|catalog| catalog.dialect.engine)
-    }
-
-    pub(crate) fn system_name(&self) -> &'static str {
-        self.known_engine().unwrap_or(self.shared.cluster.engine()).spec().system_name
-    }
-
-    pub(crate) async fn acquire(&self) -> Result<Connection> {
-        self.shared.cluster.primary(self.known_engine()).await
-    }
-
-    pub(crate) async fn acquire_for_reads(&self) -> Result<Connection> {
-        self.shared.cluster.replica(self.known_engine(), self.reads_after.unwrap_or(Position::START)).await
-    }
-
-    pub(crate) async fn join(&self, transaction: impl AdoptableTransaction) -> Result<Connection> {
-        self.shared.cluster.join(transaction.lend().await?, self.known_engine())
-    }
-
-    /// A catalog from which a table was missing is not kept, since the table may be created at any time.
-    pub(crate) fn known_catalog(&self) -> Option<Arc<Catalog>> {
-        self.shared.catalog.read().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-
-    pub(crate) async fn read_catalog(&self, connection: &mut Connection) -> Result<Arc<Catalog>> {
-        let catalog = Arc::new(Catalog::read(connection, &self.shared.mapping).await?);
-        *self.shared.catalog.write().unwrap_or_else(PoisonError::into_inner) =
-            catalog.missing.is_empty().then(|| Arc::clone(&catalog));
-        Ok(catalog)
-    }
-
-    pub(crate) fn forget_catalog(&self) {
-        *self.shared.catalog.write().unwrap_or_else(PoisonError::into_inner) = None;
-        self.shared.plain_names.write().unwrap_or_else(PoisonError::into_inner).clear();
-    }
-
-    pub(crate) fn is_plain_name(&self, name: &Name) -> bool {
-        self.shared.plain_names.read().unwrap_or_else(PoisonError::into_inner).contains(name)
-    }
-
-    pub(crate) fn add_plain_names(&self, names: impl Iterator<Item = Name>) {
-        let mut known = self.shared.plain_names.write().unwrap_or_else(PoisonError::into_inner);
-        if known.len() > MOST_PLAIN_NAMES {
-            known.clear();
-        }
-        known.extend(names);
+        &self.listeners
     }
 }
 
 impl fmt::Debug for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let entities: Vec<&str> = self.shared.mapping.entities.iter().map(|entity| entity.name()).collect();
+        let entities: Vec<&str> = self.backend.mapping.entities.iter().map(|entity| entity.name()).collect();
         f.debug_struct("Database").field("entities", &entities).finish_non_exhaustive()
     }
 }

@@ -5,6 +5,8 @@
 
 mod access;
 mod bounded;
+mod copy;
+mod merge;
 mod read;
 mod write;
 
@@ -13,6 +15,8 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 pub use access::{Detachable, DetachableElements};
+pub(crate) use copy::copy;
+pub(crate) use merge::{Reach, merge};
 
 use crate::error::{Error, Result};
 use crate::model::{Descriptor, Entity, Is};

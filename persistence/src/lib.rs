@@ -61,8 +61,6 @@ mod query;
 
 mod graph;
 
-mod detached;
-
 mod track;
 
 mod plan;
@@ -70,6 +68,13 @@ mod plan;
 mod sql;
 
 mod driver;
+
+mod session;
+
+mod load;
+
+mod detached;
+mod flush;
 
 pub mod schema;
 #[cfg(feature = "subset")]
@@ -114,6 +119,7 @@ pub use database::{Database, DatabaseBuilder, Retry};
 pub use detached::{Detachable, DetachableElements, Detached};
 pub use driver::{AdoptablePool, AdoptableTransaction, Position, Tls};
 pub use error::{AttributeConflict, Conflict, Difference, DifferenceKind, Error, ErrorKind, Result};
+pub use flush::{CommitReport, ExplainedBatch, Explanation};
 pub use graph::{Graph, KeySubgraph, Subgraph};
 pub use model::{
     Association, Attribute, Consistency, Embeddable, Entity, Handle, Is, Lazy, Loadable, Many, Model, Naming, One, Ref,
@@ -126,8 +132,7 @@ pub use query::{
 pub use sql::Isolation;
 pub use track::{AttributeChange, Change, ChangeKind, Changes, LinkChange, Passivated, Resolution};
 pub use unit_of_work::{
-    CommitOutcome, CommitReport, ExplainedBatch, Explanation, Find, Listener, NamedQuery, Query, RawSql, Savepoint,
-    UnitOfWork, Upsert, source,
+    CommitOutcome, Find, Listener, NamedQuery, Query, RawSql, Savepoint, UnitOfWork, Upsert, source,
 };
 #[cfg(feature = "json")]
 pub use value::Json;

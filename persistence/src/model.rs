@@ -12,6 +12,7 @@ mod descriptor;
 mod elements;
 mod field;
 mod handle;
+mod ids;
 mod lazy;
 mod mapping;
 mod owner;
@@ -26,7 +27,7 @@ pub use association::{Association, Loadable, Many, One};
 pub use attribute::Attribute;
 pub(crate) use attribute::Path;
 pub(crate) use build::Adopted;
-pub(crate) use change::{Cell, Change, Kind};
+pub(crate) use change::{Cell, Change, ExtraGuard, GuardKind, Kind};
 pub use class::{Below, Extensible, Heritage, Is, Related, Strategy, Subclass};
 pub use descriptor::{
     AttributeDescriptor, Collection, Consistency, Descriptor, Embeddable, EmbeddableDescriptor, Entity, Object,
@@ -34,6 +35,7 @@ pub use descriptor::{
 };
 pub use field::{Datum, Field, kind};
 pub use handle::{Handle, RawHandle};
+pub(crate) use ids::{ElementsId, EntityId, ForeignKeyId, LinkId, TableId, id_type};
 pub use lazy::Lazy;
 pub(crate) use mapping::*;
 pub(crate) use owner::Owner;

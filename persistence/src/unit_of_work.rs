@@ -1,4 +1,4 @@
-//! The public face, which coordinates the tracker, the planner and the driver.
+//! The public face, which coordinates the tracker, the session, reads and writes.
 //!
 //! Every call that does I/O runs inside an [`Operation`](operation::Operation), which leaves the unit of work whole
 //! however the call ends: with a result, with an error, or by being dropped.
@@ -7,35 +7,24 @@ mod bulk;
 mod classes;
 mod commit;
 mod concurrency;
-mod copy;
 mod defaults;
-mod effects;
-mod explain;
-mod fetch;
+mod detached;
 mod find;
-mod flush;
-mod layout;
 mod listener;
-mod load;
 mod memory;
-mod merge;
 mod operation;
 mod query;
 mod raw;
 mod savepoint;
-mod session;
 pub mod source;
-mod spread;
 mod stream;
-mod walk;
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::{Index, IndexMut};
+use std::sync::Arc;
 
 pub use bulk::Upsert;
-pub use commit::{CommitOutcome, CommitReport};
-pub use explain::{ExplainedBatch, Explanation};
+pub use commit::CommitOutcome;
 pub use find::Find;
 pub use listener::Listener;
 pub use query::{NamedQuery, Query};
@@ -43,14 +32,15 @@ pub use raw::RawSql;
 pub use savepoint::Savepoint;
 
 use crate::database::Database;
-use crate::error::{Conflict, Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
+use crate::flush::{Flusher, Progress};
+use crate::load::Loader;
 use crate::model::{Association, Attribute, Entity, Handle, Is, Loadable, Many, Member, RawHandle};
 use crate::query::Defaults;
-use crate::track::{Removal, Slot, Tracker};
+use crate::session::Session;
+use crate::track::{Conflicts, Removal, Slot, Tracker};
 use crate::value::{Argument, Key};
-use commit::Progress;
 use operation::Operation;
-use session::Session;
 
 /// The entities of one piece of work, and the changes made to them.
 ///
@@ -76,27 +66,26 @@ use session::Session;
 /// # Ok(()) }
 /// ```
 pub struct UnitOfWork {
+    database: Database,
     tracker: Tracker,
     session: Session,
     progress: Progress,
-    /// The conflicts that the running operation has met, to be reported together at its end.
-    conflicts: Vec<Conflict>,
-    flushes_before_queries: bool,
+    /// The conflicts that the running call has met.
+    conflicts: Conflicts,
     defaults: Defaults,
-    /// The removals by key that hold only if one of these sets of filters lets the row through.
-    unverified: BTreeMap<RawHandle, Vec<Defaults>>,
+    flushes_before_queries: bool,
 }
 
 impl UnitOfWork {
     pub(crate) fn new(database: Database) -> Self {
         Self {
-            tracker: Tracker::new(database.mapping().clone()),
-            session: Session::new(database),
+            tracker: Tracker::new(Arc::clone(database.mapping())),
+            session: Session::new(Arc::clone(&database.backend), database.reads_after),
             progress: Progress::default(),
-            conflicts: Vec::new(),
-            flushes_before_queries: false,
+            conflicts: Conflicts::default(),
             defaults: Defaults::default(),
-            unverified: BTreeMap::new(),
+            flushes_before_queries: false,
+            database,
         }
     }
 
@@ -115,10 +104,7 @@ impl UnitOfWork {
     /// Schedules a delete, or takes back an [`add`](Self::add). Cascades follow at the flush.
     pub fn remove<T: Entity>(&mut self, handle: Handle<T>) {
         match self.tracker.slot(handle.raw) {
-            Ok(slot) => {
-                self.unverified.remove(&handle.raw);
-                self.tracker.remove(slot, Removal::Asked);
-            }
+            Ok(slot) => self.tracker.remove(slot, Removal::Asked),
             Err(error) => self.tracker.note_mistake(error.context(format!("Cannot remove {handle:?}"))),
         }
     }
@@ -127,7 +113,7 @@ impl UnitOfWork {
     /// hides it.
     pub fn remove_by_key<T: Entity>(&mut self, key: impl Argument<T::Key>) {
         match self.tracker.mapping.entity_of(T::descriptor()) {
-            Ok(entity) => self.remove_if_visible(entity, T::descriptor(), Key::of(key)),
+            Ok(entity) => self.tracker.remove_if_visible(entity, T::descriptor(), Key::of(key), &self.defaults),
             Err(error) => self.tracker.note_mistake(error),
         }
     }
@@ -163,7 +149,7 @@ impl UnitOfWork {
     ) -> Result<F::Output> {
         let slot = self.tracker.mapped_slot(handle.raw, T::descriptor())?;
         let mut operation = Operation::start(self);
-        let result = operation.load_attribute(slot, attribute.path()).await;
+        let result = operation.loader().load_attribute(slot, attribute.path()).await;
         operation.finish(result).await?;
         self.output(handle, attribute)
     }
@@ -190,7 +176,34 @@ impl UnitOfWork {
 
     /// The data statements sent so far. Transaction control and reading the catalog do not count.
     pub fn statements(&self) -> u64 {
-        self.session.statements
+        self.session.statements()
+    }
+
+    /// The first of the tracker's invariants that does not hold, in words.
+    #[cfg(feature = "_testing")]
+    #[doc(hidden)]
+    pub fn check_invariants(&self) -> std::result::Result<(), String> {
+        self.tracker.check_invariants()
+    }
+
+    fn loader(&mut self) -> Loader<'_> {
+        Loader {
+            tracker: &mut self.tracker,
+            session: &mut self.session,
+            conflicts: &mut self.conflicts,
+            defaults: &self.defaults,
+        }
+    }
+
+    fn flusher(&mut self) -> Flusher<'_> {
+        Flusher {
+            tracker: &mut self.tracker,
+            session: &mut self.session,
+            progress: &mut self.progress,
+            conflicts: &mut self.conflicts,
+            defaults: &self.defaults,
+            has_listeners: !self.database.listeners().is_empty(),
+        }
     }
 
     fn handle<T>(&self, slot: Slot) -> Handle<T> {
@@ -208,10 +221,8 @@ impl UnitOfWork {
         other: Handle<V>,
         wanted: bool,
     ) -> Result<()> {
-        let (owner, other) = (
-            self.tracker.mapped_slot(handle.raw, T::descriptor())?,
-            self.tracker.mapped_slot(other.raw, V::descriptor())?,
-        );
+        let owner = self.tracker.mapped_slot(handle.raw, T::descriptor())?;
+        let other = self.tracker.mapped_slot(other.raw, V::descriptor())?;
         let member = self.tracker.map(owner).member(collection.path())?.clone();
         self.tracker.relate(owner, &member, other, wanted)
     }

@@ -2,14 +2,15 @@
 
 use std::fmt;
 use std::path::PathBuf;
-use std::sync::{Arc, RwLock};
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Database, Shared};
+use super::Database;
 use crate::driver::{AdoptablePool, Cluster, Pool, Settings, Tls};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Mapping, Model};
 use crate::schema;
+use crate::session::Backend;
 use crate::unit_of_work::Listener;
 
 /// A model with options, which becomes a [`Database`] when it connects.
@@ -122,7 +123,7 @@ impl DatabaseBuilder {
     }
 
     /// Makes every read and write take the general path, so that tests can compare the two.
-    #[cfg(feature = "_short-cut-switch")]
+    #[cfg(feature = "_testing")]
     #[doc(hidden)]
     pub fn without_short_cuts(mut self) -> Self {
         self.settings.short_cuts = false;
@@ -169,14 +170,11 @@ impl DatabaseBuilder {
             mapping = Mapping::adopting(&self.model, &schema::adopt(&schema::Comparison::new(&mapping, &inspection)))?;
         }
         mapping.avoids_short_cuts = !self.settings.short_cuts;
-        let shared = Shared {
-            cluster,
-            listeners: self.listeners,
-            mapping: Arc::new(mapping),
-            catalog: RwLock::default(),
-            plain_names: RwLock::default(),
-        };
-        Ok(Database { shared: Arc::new(shared), reads_after: None })
+        Ok(Database {
+            backend: Arc::new(Backend::new(cluster, mapping)),
+            listeners: self.listeners.into(),
+            reads_after: None,
+        })
     }
 }
 

@@ -38,6 +38,6 @@ impl Database {
     /// How far the primary has come. Only PostgreSQL's replicas are compared with it: on MySQL, reads after a position
     /// go to the primary.
     pub async fn position(&self) -> Result<Position> {
-        self.shared.cluster.position().await
+        self.backend.cluster.position().await
     }
 }

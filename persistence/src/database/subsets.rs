@@ -10,7 +10,7 @@ impl Database {
     ///
     /// The result holds a connection and its snapshot until it is dropped.
     pub async fn subset(&self, rules: &Rules) -> Result<Subset> {
-        Subset::find(self.acquire().await?, self.mapping(), rules).await
+        Subset::find(self.backend.acquire().await?, self.mapping(), rules).await
     }
 }
 
@@ -19,8 +19,8 @@ impl Subset {
     ///
     /// Tables and columns are matched by name. Where there is no such name, case and underscores are ignored.
     pub async fn copy_to(&mut self, target: &Database, options: &WriteOptions) -> Result<Vec<TableRows>> {
-        let copied = self.copy(target.acquire().await?, options).await;
-        target.forget_catalog();
+        let copied = self.copy(target.backend.acquire().await?, options).await;
+        target.backend.forget_catalog();
         copied
     }
 }

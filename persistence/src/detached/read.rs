@@ -43,13 +43,15 @@ fn within<T>(read: Read<T>, step: impl FnOnce() -> String) -> Read<T> {
 }
 
 fn object(json: &Json, mut owner: Owner) -> Read<Arc<Node>> {
-    let (mut node, problem) = (Node::default(), |sentence: String| Problem(sentence, Vec::new()));
+    let mut node = Node::default();
+    let problem = |sentence: String| Problem(sentence, Vec::new());
     if let Some(class) = json.get(CLASS) {
         let name = class.as_str().ok_or_else(|| expected("a string", class));
         owner = within(name.and_then(|name| owner.subclass(name).map_err(problem)), || format!(".{CLASS}"))?;
         node.class = owner.class;
     }
-    let (position, attributes) = (|name: &str| owner.position(name).map_err(problem), owner.attributes);
+    let position = |name: &str| owner.position(name).map_err(problem);
+    let attributes = owner.attributes;
     for (name, value) in json.as_object().ok_or_else(|| expected("an object", json))? {
         let step = || format!(".{name}");
         match name.as_str() {

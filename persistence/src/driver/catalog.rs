@@ -24,7 +24,7 @@ pub(crate) struct Catalog {
 impl Catalog {
     pub(crate) async fn read(connection: &mut Connection, mapping: &Mapping) -> Result<Self> {
         let (schema, dialect) = (mapping.schema.clone(), Dialect::new(connection.engine));
-        let missing = (0..mapping.stored.tables.len()).filter(|&table| !mapping.stored.tables[table].placeholder);
+        let missing = mapping.stored.tables.keys().filter(|&table| !mapping.stored.tables[table].placeholder);
         let mut catalog =
             Self { dialect, schema, stored: mapping.stored.clone(), missing: missing.collect(), time_zone: None };
         match connection.engine {
@@ -43,14 +43,14 @@ impl Catalog {
             catalog.time_zone = Some(connection.pool_time_zone().await?);
         }
         catalog.dialect.short_cuts = !mapping.avoids_short_cuts;
-        (0..mapping.schema.tables.len()).for_each(|table| catalog.describe(mapping, table));
+        mapping.schema.tables.keys().for_each(|table| catalog.describe(mapping, table));
         Ok(catalog)
     }
 
     /// Gives a table of the model what is known of the stored ones behind it.
     fn describe(&mut self, mapping: &Mapping, id: TableId) {
         let (table, stored) = (&mut self.schema.tables[id], &self.stored.tables);
-        let Some(spread) = mapping.entities.get(id).and_then(|map| map.spread.as_ref()) else {
+        let Some(spread) = mapping.entities.get(id.entity()).and_then(|map| map.spread.as_ref()) else {
             let (foreign_keys, referenced_by) = (table.foreign_keys.clone(), table.referenced_by.clone());
             return *table = Table { foreign_keys, referenced_by, ..stored[id].clone() };
         };

@@ -26,7 +26,7 @@ pub(super) async fn learn(
 ) -> Result<()> {
     let any_type = catalog.dialect.engine.spec().common_spellings.is_some();
     let mut empty: Vec<(TableId, usize)> = Vec::new();
-    for (id, table) in catalog.stored.tables.iter_mut().enumerate() {
+    for (id, table) in catalog.stored.tables.iter_mut_enumerated() {
         let is_spelled = |&column: &usize| table.columns[column].storage.spelling.is_some();
         let columns: Vec<usize> = (0..table.columns.len()).filter(is_spelled).collect();
         let mut rows: Vec<Vec<Value>> = Vec::new();

@@ -12,6 +12,8 @@ mod parts;
 
 pub(crate) use adopted::Adopted;
 
+use typed_index_collections::TiVec;
+
 use super::{
     AttributeDescriptor, Descriptor, EntityId, EntityMap, ForeignKeyId, Mapping, Member, Model, Naming, Role, Schema,
     Table, TableId,
@@ -22,7 +24,7 @@ use names::Names;
 
 struct Builder {
     mapping: Mapping,
-    descriptors: Vec<&'static Descriptor>,
+    descriptors: TiVec<EntityId, &'static Descriptor>,
     naming: Option<Naming>,
     /// For each foreign key, the names of the columns that it references.
     referenced: Vec<(ForeignKeyId, Vec<String>)>,
@@ -42,7 +44,7 @@ impl Mapping {
 
     pub(crate) fn adopting(model: &Model, adopted: &Adopted) -> Result<Self> {
         let mut builder = Builder::new(model);
-        (0..builder.descriptors.len()).for_each(|entity| builder.flatten_entity(entity));
+        builder.entities().for_each(|entity| builder.flatten_entity(entity));
         // The later passes rely on every column being there.
         if builder.problems.is_empty() {
             builder.declare_keys();
@@ -66,7 +68,7 @@ impl Builder {
     fn new(model: &Model) -> Self {
         let mut builder = Self {
             mapping: Mapping::default(),
-            descriptors: Vec::new(),
+            descriptors: TiVec::new(),
             subclass: None,
             renamed: foldhash::HashMap::default(),
             claims: foldhash::HashMap::default(),
@@ -78,15 +80,24 @@ impl Builder {
             let root = class.root();
             let entity = builder.mapping.entity_of(root).unwrap_or_else(|_| {
                 builder.descriptors.push(root);
-                builder.add_table(root, builder.names(root).table(), root.name.to_owned())
+                builder.add_table(root, builder.names(root).table(), root.name.to_owned()).entity()
             });
-            builder.schema().tables[entity].principal = true;
+            builder.schema().tables[entity.table()].principal = true;
             builder
                 .mapping
                 .by_type
                 .extend(class.ancestry().filter(|above| above.is_a(root)).map(|above| (above.type_id, entity)));
         }
         builder
+    }
+
+    fn entities(&self) -> impl Iterator<Item = EntityId> + use<> {
+        (0..self.descriptors.len()).map(EntityId::from)
+    }
+
+    /// Whether an entity is mapped to the table, which is otherwise that of a link or an element collection.
+    fn has_entity(&self, table: TableId) -> bool {
+        self.descriptors.get(table.entity()).is_some()
     }
 
     fn names(&self, descriptor: &'static Descriptor) -> Names {
@@ -99,8 +110,7 @@ impl Builder {
 
     fn add_table(&mut self, owner: &'static Descriptor, name: String, label: String) -> TableId {
         let schema = self.names(owner).schema();
-        self.schema().tables.push(Table { schema, name, label, keys: vec![Vec::new()], ..Table::default() });
-        self.schema().tables.len() - 1
+        self.schema().tables.push_and_get_key(Table { schema, name, label, keys: vec![Vec::new()], ..Table::default() })
     }
 
     fn problem(&mut self, attribute: &AttributeDescriptor, problem: impl std::fmt::Display) {
@@ -127,7 +137,7 @@ impl Builder {
             let (class, start) = (attribute.subclass.unwrap_or(descriptor), leaves.len());
             attributes.push(match classes.contains(&class) {
                 true => self.flatten(
-                    &Scope::new(entity, index, self.names(class)),
+                    &Scope::new(entity.table(), index, self.names(class)),
                     attribute,
                     (attribute.shape)(),
                     &mut leaves,
@@ -183,10 +193,10 @@ impl Builder {
 
     /// Tells each column of an entity which attribute maps it. Of several that share one, the first counts.
     fn name_attributes(&mut self) {
-        for entity in 0..self.mapping.entities.len() {
+        for entity in self.entities() {
             for leaf in self.mapping.entities[entity].leaves.iter().rev() {
                 for column in self.mapping.columns(leaf).to_vec() {
-                    self.mapping.schema.tables[entity].columns[column].attribute.clone_from(&leaf.name);
+                    self.mapping.schema.tables[entity.table()].columns[column].attribute.clone_from(&leaf.name);
                 }
             }
         }

@@ -1,6 +1,7 @@
 //! A pending change to one row.
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
 use super::{ForeignKeyId, Schema, TableId};
 use crate::value::Value;
@@ -11,7 +12,7 @@ pub(crate) enum Cell {
     Value(Value),
     /// The key that the database will generate for the new row with this number.
     Pending {
-        table: u32,
+        table: TableId,
         row: u32,
     },
     /// The stored value was never read.
@@ -88,11 +89,31 @@ pub(crate) struct Change {
     pub(crate) rebound: Vec<ForeignKeyId>,
     /// An insert that does nothing if the row is there already.
     pub(crate) optional: bool,
+    pub(crate) guard: Option<Arc<ExtraGuard>>,
+}
+
+/// Columns that have to hold their old values, besides those that guard every change of the table.
+#[derive(Debug)]
+pub(crate) struct ExtraGuard {
+    pub(crate) columns: Vec<usize>,
+    pub(crate) kind: GuardKind,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum GuardKind {
+    /// The row is deleted because of its parent. It may be gone already.
+    Parent,
+    /// The same where the parent is deleted too, so the parent of any other such row will do.
+    RemovedParent,
+    /// What the columns refer to is deleted with the row, so that has to be there.
+    Owner,
+    /// A new entity takes the row. It is written even if no value changes.
+    Replacement,
 }
 
 impl Change {
     pub(crate) fn new(table: TableId, old: Option<Vec<Cell>>, new: Option<Vec<Cell>>) -> Self {
-        Self { table, old, new, rebound: Vec::new(), optional: false }
+        Self { table, old, new, rebound: Vec::new(), optional: false, guard: None }
     }
 
     pub(crate) fn kind(&self) -> Kind {

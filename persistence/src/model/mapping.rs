@@ -4,16 +4,13 @@ use std::any::TypeId;
 use std::ops::Range;
 
 use foldhash::HashMap;
+use typed_index_collections::TiVec;
 
 use super::{
-    AttributeDescriptor, Datum, Descriptor, Discriminator, ForeignKeyId, Object, Path, Reader, Schema, Spread, TableId,
+    AttributeDescriptor, Datum, Descriptor, Discriminator, ElementsId, EntityId, ForeignKeyId, LinkId, Object, Path,
+    Reader, Schema, Spread, TableId,
 };
 use crate::error::{Error, ErrorKind, Result};
-
-/// An entity, or a whole hierarchy of them. Its table has the same number.
-pub(crate) type EntityId = usize;
-pub(crate) type LinkId = usize;
-pub(crate) type ElementsId = usize;
 
 #[derive(Debug, Default)]
 pub(crate) struct Mapping {
@@ -21,13 +18,13 @@ pub(crate) struct Mapping {
     /// The tables that the database has. It differs from `schema` only where an entity has a [`Spread`].
     pub(crate) stored: Schema,
     /// For each foreign key, the class that it leads to, and the foreign keys of `stored` that stand for it.
-    pub(crate) targets: Vec<&'static Descriptor>,
-    pub(crate) stored_keys: Vec<Vec<ForeignKeyId>>,
-    pub(crate) entities: Vec<EntityMap>,
+    pub(crate) targets: TiVec<ForeignKeyId, &'static Descriptor>,
+    pub(crate) stored_keys: TiVec<ForeignKeyId, Vec<ForeignKeyId>>,
+    pub(crate) entities: TiVec<EntityId, EntityMap>,
     /// For each foreign key that an entity holds, what it means for the entities at its ends.
-    pub(crate) relations: Vec<Option<Relation>>,
-    pub(crate) links: Vec<LinkMap>,
-    pub(crate) elements: Vec<ElementsMap>,
+    pub(crate) relations: TiVec<ForeignKeyId, Option<Relation>>,
+    pub(crate) links: TiVec<LinkId, LinkMap>,
+    pub(crate) elements: TiVec<ElementsId, ElementsMap>,
     /// Some column is `#[created_at]` or `#[updated_at]`.
     pub(crate) has_stamps: bool,
     /// Every statement and every row takes the general path. Only tests set it.
@@ -109,6 +106,8 @@ pub(crate) struct Relation {
     pub(crate) parent: EntityId,
     /// The parent has a field for the children.
     pub(crate) has_inverse: bool,
+    /// That field is a `One`.
+    pub(crate) has_one_child: bool,
     /// The reference is part of the child's primary key.
     pub(crate) identifying: bool,
     pub(crate) removes_children: bool,
@@ -155,8 +154,8 @@ impl Mapping {
     /// The entity that an association leads to.
     pub(crate) fn target(&self, role: &Role) -> Option<EntityId> {
         match *role {
-            Role::Reference(foreign_key) => Some(self.schema.foreign_keys[foreign_key].target),
-            Role::Inverse { foreign_key, .. } => Some(self.schema.foreign_keys[foreign_key].table),
+            Role::Reference(foreign_key) => Some(self.schema.foreign_keys[foreign_key].target.entity()),
+            Role::Inverse { foreign_key, .. } => Some(self.schema.foreign_keys[foreign_key].table.entity()),
             Role::Linked { link, side } => Some(self.links[link].entities[1 - side]),
             _ => None,
         }
@@ -175,7 +174,7 @@ impl Mapping {
     pub(crate) fn instantiate(&self, class: &'static Descriptor, given: &[(usize, Datum)]) -> Result<Box<dyn Object>> {
         let entity = self.entity_of(class)?;
         let map = &self.entities[entity];
-        let blank = |leaf: &Leaf| if leaf.group.is_some() { Datum::NULL } else { self.blank(entity, leaf) };
+        let blank = |leaf: &Leaf| if leaf.group.is_some() { Datum::NULL } else { self.blank(entity.table(), leaf) };
         let default = (class.default)().map(|object| map.leaves_of(&*object));
         let mut data = default.unwrap_or_else(|| map.leaves[..map.hidden].iter().map(blank).collect());
         given.iter().filter(|(leaf, _)| *leaf < map.hidden).for_each(|(leaf, datum)| data[*leaf] = datum.clone());
@@ -191,7 +190,7 @@ impl Mapping {
 
     pub(crate) fn class_named(&self, name: &str) -> Option<(EntityId, &'static Descriptor)> {
         let named = |map: &EntityMap| map.classes.iter().copied().find(|class| class.name == name);
-        self.entities.iter().enumerate().find_map(|(entity, map)| Some((entity, named(map)?)))
+        self.entities.iter_enumerated().find_map(|(entity, map)| Some((entity, named(map)?)))
     }
 
     /// The columns that hold a leaf.

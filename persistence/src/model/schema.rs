@@ -2,20 +2,19 @@
 
 use std::borrow::Cow;
 
-use super::OnDelete;
+use typed_index_collections::TiVec;
+
+use super::{ForeignKeyId, OnDelete, TableId};
 use crate::error::{Error, Result};
 use crate::value::{SqlType, Storage, Value, ValueRef};
-
-pub(crate) type TableId = usize;
-pub(crate) type ForeignKeyId = usize;
 
 /// The position of the primary key among a table's keys.
 pub(crate) const PRIMARY: usize = 0;
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Schema {
-    pub(crate) tables: Vec<Table>,
-    pub(crate) foreign_keys: Vec<ForeignKey>,
+    pub(crate) tables: TiVec<TableId, Table>,
+    pub(crate) foreign_keys: TiVec<ForeignKeyId, ForeignKey>,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -235,11 +234,16 @@ impl ForeignKey {
 
 impl Schema {
     pub(crate) fn add_foreign_key(&mut self, foreign_key: ForeignKey) -> ForeignKeyId {
-        let id = self.foreign_keys.len();
+        let id = self.foreign_keys.next_key();
         self.tables[foreign_key.table].foreign_keys.push(id);
         self.tables[foreign_key.target].referenced_by.push(id);
         self.foreign_keys.push(foreign_key);
         id
+    }
+
+    /// A list that has `value` for each table.
+    pub(crate) fn for_each_table<T: Clone>(&self, value: T) -> TiVec<TableId, T> {
+        vec![value; self.tables.len()].into()
     }
 
     pub(crate) fn target_columns(&self, foreign_key: &ForeignKey) -> &[usize] {
@@ -261,11 +265,11 @@ impl Schema {
     }
 
     /// Each table's place in an order that has targets before the tables that reference them, as far as cycles allow.
-    pub(crate) fn ranks(&self) -> Vec<usize> {
-        let mut ranks = vec![0; self.tables.len()];
-        let mut seen = vec![false; self.tables.len()];
+    pub(crate) fn ranks(&self) -> TiVec<TableId, usize> {
+        let mut ranks = self.for_each_table(0);
+        let mut seen = self.for_each_table(false);
         let mut next = 0;
-        let mut open: Vec<(TableId, bool)> = (0..self.tables.len()).rev().map(|table| (table, false)).collect();
+        let mut open: Vec<(TableId, bool)> = self.tables.keys().rev().map(|table| (table, false)).collect();
         while let Some((table, expanded)) = open.pop() {
             if expanded {
                 ranks[table] = next;

@@ -77,7 +77,7 @@ impl Mapping {
     pub(crate) fn table_of(&self, entity: EntityId, class: &Descriptor) -> &str {
         let parts = self.entities[entity].spread.iter().flat_map(|spread| &spread.parts);
         let own = parts.into_iter().find(|part| part.holds(class));
-        &self.stored.tables[own.map_or(entity, |part| part.table)].name
+        &self.stored.tables[own.map_or(entity.table(), |part| part.table.entity().table())].name
     }
 
     pub(crate) fn two_classes(&self, entity: EntityId, key: &Key, classes: [&Descriptor; 2]) -> Error {

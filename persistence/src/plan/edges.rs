@@ -9,6 +9,7 @@ use std::num::NonZeroU64;
 
 use foldhash::HashMap;
 use foldhash::quality::FixedState;
+use typed_index_collections::TiVec;
 
 use super::hubs::{Hub, Hubs};
 use super::{Cell, Kind, Problem, Remedy, Splits, Stage, Step};
@@ -19,11 +20,11 @@ use crate::value::Value;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Reason {
     /// The second starts to reference what the first writes.
-    Needs(u32),
+    Needs(ForeignKeyId),
     /// The same, where a delete would cascade to the second if it came early.
-    NeedsReplacement(u32),
+    NeedsReplacement(ForeignKeyId),
     /// The first stops referencing what the second removes.
-    Releases(u32),
+    Releases(ForeignKeyId),
     /// The first frees a value of this unique key, and the second takes it.
     Frees(u32),
     /// One end is a hub.
@@ -79,9 +80,9 @@ struct Builder<'a> {
     splits: &'a Splits,
     steps: &'a [Step],
     /// For each table and key.
-    mentions: Vec<Vec<Vec<Mention>>>,
+    mentions: TiVec<TableId, Vec<Vec<Mention>>>,
     /// For each table, whether it has inserts, updates and deletes.
-    activity: Vec<[bool; 3]>,
+    activity: TiVec<TableId, [bool; 3]>,
     hubs: Hubs,
     edges: Vec<Edge>,
     places: Vec<Option<NonZeroU64>>,
@@ -91,7 +92,7 @@ impl DependencyGraph {
     pub(super) fn of(problem: Problem<'_>, splits: &Splits) -> Self {
         let steps = splits.steps(problem.changes);
         let tables = &problem.schema.tables;
-        let mut activity = vec![[false; 3]; tables.len()];
+        let mut activity = problem.schema.for_each_table([false; 3]);
         problem.changes.iter().for_each(|change| activity[change.table][change.kind() as usize] = true);
         let mentions = tables.iter().map(|table| vec![Vec::new(); table.keys.len()]).collect();
         let (edges, places) = (Vec::with_capacity(steps.len()), Vec::with_capacity(steps.len()));
@@ -99,7 +100,7 @@ impl DependencyGraph {
             Builder { problem, splits, steps: &steps, mentions, activity, hubs: Hubs::default(), edges, places };
 
         (0..steps.len() as u32).for_each(|step| builder.mention(step));
-        for (table, keys) in std::mem::take(&mut builder.mentions).into_iter().enumerate() {
+        for (table, keys) in std::mem::take(&mut builder.mentions).into_iter_enumerated() {
             for (key, mentions) in keys.into_iter().enumerate().filter(|(_, mentions)| !mentions.is_empty()) {
                 builder.connect(table, key, mentions);
             }
@@ -133,7 +134,7 @@ impl DependencyGraph {
         let schema: &Schema = problem.schema;
         match edge.reason {
             Reason::Needs(id) | Reason::NeedsReplacement(id) | Reason::Releases(id) => {
-                schema.foreign_keys[id as usize].label.clone()
+                schema.foreign_keys[id].label.clone()
             }
             Reason::Frees(key) => {
                 let table = &schema.tables[problem.changes[self.steps[edge.from as usize].change as usize].table];
@@ -172,14 +173,14 @@ fn print(row: &[Cell], columns: &[usize]) -> Option<u64> {
 
 impl Mention {
     #[inline(always)]
-    fn new(row: &[Cell], columns: &[usize], part: Part, step: u32, via: usize) -> Option<Self> {
-        let [low, middle, high, _] = (via as u32).to_le_bytes();
+    fn new(row: &[Cell], columns: &[usize], part: Part, step: u32, via: ForeignKeyId) -> Option<Self> {
+        let [low, middle, high, _] = (usize::from(via) as u32).to_le_bytes();
         Some(Self { print: print(row, columns)?, step, via: [low, middle, high], part })
     }
 
-    fn via(&self) -> u32 {
+    fn via(&self) -> ForeignKeyId {
         let [low, middle, high] = self.via;
-        u32::from_le_bytes([low, middle, high, 0])
+        ForeignKeyId::from(u32::from_le_bytes([low, middle, high, 0]) as usize)
     }
 }
 
@@ -220,13 +221,19 @@ impl<'a> Builder<'a> {
             let (withdraws, provides) = (wanted(Kind::Insert), wanted(Kind::Delete));
             let mentions = &mut self.mentions[change.table][key];
             if let Some(row) = before {
-                mentions.extend(withdraws.then(|| Mention::new(row, columns, Part::Withdraws, at, 0)).flatten());
+                mentions.extend(
+                    withdraws
+                        .then(|| Mention::new(row, columns, Part::Withdraws, at, ForeignKeyId::default()))
+                        .flatten(),
+                );
                 if is_unknown(row, columns) {
                     self.hubs.produce(Hub::Unique(change.table, key), at);
                 }
             }
             if let Some(row) = after {
-                mentions.extend(provides.then(|| Mention::new(row, columns, Part::Provides, at, 0)).flatten());
+                mentions.extend(
+                    provides.then(|| Mention::new(row, columns, Part::Provides, at, ForeignKeyId::default())).flatten(),
+                );
                 // A key that is yet to be generated was never anyone else's.
                 if !columns.iter().any(|&column| row[column].is_null() || row[column].is_pending()) {
                     self.hubs.takes(self.problem, change.table, key, at);
@@ -261,7 +268,7 @@ impl<'a> Builder<'a> {
             if matches!(mention.part, Part::Withdraws | Part::Releases) { before } else { after }.unwrap_or_default();
         let columns = match mention.part {
             Part::Withdraws | Part::Provides => &schema.tables[table].keys[key],
-            Part::Releases | Part::Needs => &schema.foreign_keys[mention.via() as usize].columns,
+            Part::Releases | Part::Needs => &schema.foreign_keys[mention.via()].columns,
         };
         columns.iter().map(move |&column| &row[column])
     }
@@ -295,7 +302,7 @@ impl<'a> Builder<'a> {
         let inexact = self.problem.schema.tables[table].is_inexact(key);
         for mention in mentions {
             let (part, step, via) = (mention.part, mention.step, mention.via());
-            let foreign_key = || &self.problem.schema.foreign_keys[via as usize];
+            let foreign_key = || &self.problem.schema.foreign_keys[via];
             let weight = || if foreign_key().constrained { 4 } else { 3 };
             match (part, withdrawer, provider) {
                 (Part::Provides, Some(freer), _) => {

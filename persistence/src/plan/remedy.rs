@@ -2,7 +2,7 @@
 
 use super::{Batch, Cell, DependencyGraph, Edge, Kind, Problem, Reason, Splits, Stage, Step};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Column, ForeignKey, OnDelete, Table, TableId};
+use crate::model::{Column, ForeignKey, ForeignKeyId, OnDelete, Table, TableId};
 use crate::value::SqlType;
 
 /// A chain of unique values that takes more statements than this is parked as a whole, in two.
@@ -162,7 +162,7 @@ fn is_roomy(column: &Column) -> bool {
 }
 
 fn pending_tables<'a>(cells: impl Iterator<Item = &'a Cell>) -> impl Iterator<Item = TableId> {
-    cells.filter_map(|cell| if let Cell::Pending { table, .. } = cell { Some(*table as usize) } else { None })
+    cells.filter_map(|cell| if let Cell::Pending { table, .. } = cell { Some(*table) } else { None })
 }
 
 pub(super) fn choose(problem: Problem<'_>, graph: &DependencyGraph, splits: &Splits, edge: &Edge) -> Remedy {
@@ -173,9 +173,9 @@ pub(super) fn choose(problem: Problem<'_>, graph: &DependencyGraph, splits: &Spl
         Reason::Sequence => Remedy::None,
         Reason::Frees(key) => site(edge.from).vacancy(key as usize).map_or(Remedy::None, |(remedy, _)| remedy),
         Reason::Needs(id) | Reason::NeedsReplacement(id) => {
-            for_need(&site(edge.to), &problem.schema.foreign_keys[id as usize], edge)
+            for_need(&site(edge.to), &problem.schema.foreign_keys[id], edge)
         }
-        Reason::Releases(id) => for_release(&site(edge.from), id as usize, site(edge.to).after.is_none()),
+        Reason::Releases(id) => for_release(&site(edge.from), id, site(edge.to).after.is_none()),
     }
 }
 
@@ -201,7 +201,7 @@ fn for_need(child: &Site<'_>, foreign_key: &ForeignKey, edge: &Edge) -> Remedy {
     }
 }
 
-fn for_release(child: &Site<'_>, id: usize, target_is_deleted: bool) -> Remedy {
+fn for_release(child: &Site<'_>, id: ForeignKeyId, target_is_deleted: bool) -> Remedy {
     let (problem, foreign_key) = (child.problem, &child.problem.schema.foreign_keys[id]);
     // A referential action fires at once, even where the check waits.
     let acts = target_is_deleted && foreign_key.action() != OnDelete::NoAction;
@@ -237,7 +237,7 @@ pub(super) fn apply(
     let site = Site::new(problem, graph, splits, if needs { edge.to } else { edge.from });
     let columns: Vec<usize> = match edge.reason {
         Reason::Needs(id) | Reason::NeedsReplacement(id) | Reason::Releases(id) => {
-            let foreign_key = &problem.schema.foreign_keys[id as usize];
+            let foreign_key = &problem.schema.foreign_keys[id];
             if park { site.placeholders(foreign_key).unwrap_or_default() } else { site.clearable(foreign_key) }
         }
         Reason::Frees(key) => site.vacancy(key as usize).map(|(_, column)| column).into_iter().collect(),
@@ -264,13 +264,13 @@ pub(super) fn shorten_chains(
     batches: &[Batch],
     splits: &mut Splits,
 ) -> bool {
-    let mut lengths = vec![0_usize; problem.schema.tables.len()];
+    let mut lengths = problem.schema.for_each_table(0_usize);
     let in_chain =
         |batch: &&Batch| batch.cause.is_some_and(|edge| matches!(graph.edges[edge].reason, Reason::Frees(_)));
     batches.iter().filter(in_chain).for_each(|batch| lengths[batch.table] += 1);
     let long = |table: &TableId| lengths[*table] > LONGEST_CHAIN && problem.schema.tables[*table].unchecked;
     let tables: Vec<TableId> =
-        (0..lengths.len()).filter(|table| long(table) && !splits.shortened.contains(table)).collect();
+        lengths.keys().filter(|table| long(table) && !splits.shortened.contains(table)).collect();
     if tables.is_empty() {
         return false;
     }
@@ -305,7 +305,7 @@ pub(super) fn preparations(
         defers |= edge.broken == Some(Remedy::Defer);
         if let Reason::Needs(id) = edge.reason {
             drawn.extend(pending_tables(
-                problem.schema.foreign_keys[id as usize].columns.iter().map(|&column| &row(edge.to)[column]),
+                problem.schema.foreign_keys[id].columns.iter().map(|&column| &row(edge.to)[column]),
             ));
         }
     }
@@ -332,15 +332,16 @@ pub(super) fn advice(problem: Problem<'_>, graph: &DependencyGraph, edge: &Edge)
     let deferrable = if problem.engine.defers_declared { " or `deferrable`" } else { "" };
     match edge.reason {
         Reason::Needs(id) | Reason::NeedsReplacement(id) | Reason::Releases(id) => {
-            let foreign_key = &problem.schema.foreign_keys[id as usize];
+            let foreign_key = &problem.schema.foreign_keys[id];
             let deferrable = if foreign_key.action() == OnDelete::NoAction { deferrable } else { "" };
             Some(format!("make `{}` nullable (`Option<Ref<_>>`){deferrable}", foreign_key.label))
         }
         Reason::Frees(key) => {
             let table = &problem.schema.tables[problem.changes[graph.steps[edge.from as usize].change as usize].table];
             let columns = &table.keys[key as usize];
-            let is_reference =
-                |&id: &usize| problem.schema.foreign_keys[id].columns.iter().any(|column| columns.contains(column));
+            let is_reference = |&id: &ForeignKeyId| {
+                problem.schema.foreign_keys[id].columns.iter().any(|column| columns.contains(column))
+            };
             let deferrable = if table.foreign_keys.iter().any(is_reference) { deferrable } else { "" };
             Some(format!("make {} of {} nullable{deferrable}", table.column_names(columns), table.label))
         }

@@ -1,7 +1,7 @@
 //! Large sets of changes in known shapes, for the planner's tests and its benchmark.
 
 use super::{Capabilities, Cell, Change, Knowledge, Outcome, Problem, plan};
-use crate::model::{Column, ForeignKey, OnDelete, PRIMARY, Schema, Table, TableId};
+use crate::model::{Column, ForeignKey, OnDelete, PRIMARY, Schema, Table};
 use crate::value::{SqlType, Value};
 
 /// The column that holds the reference, in every table here.
@@ -23,7 +23,7 @@ pub(super) fn int(number: usize) -> Cell {
 impl Scenario {
     /// Tables with a key, a reference and a code. Each entry gives the target of the reference, and whether it is
     /// nullable.
-    pub(super) fn new(references: &[Option<(TableId, bool)>]) -> Self {
+    pub(super) fn new(references: &[Option<(usize, bool)>]) -> Self {
         let mut scenario = Self::default();
         for (index, reference) in references.iter().enumerate() {
             let mut columns =
@@ -44,9 +44,9 @@ impl Scenario {
             let (columns, label) = (vec![REFERENCE], format!("T{table}.reference"));
             let on_delete = OnDelete::NoAction;
             scenario.schema.add_foreign_key(ForeignKey {
-                table,
+                table: table.into(),
                 columns,
-                target,
+                target: target.into(),
                 key: PRIMARY,
                 on_delete,
                 constrained: true,
@@ -59,21 +59,21 @@ impl Scenario {
         scenario
     }
 
-    pub(super) fn insert(&mut self, table: TableId, key: usize, reference: Cell) {
-        self.changes.push(Change::new(table, None, Some(vec![int(key), reference, int(key)])));
+    pub(super) fn insert(&mut self, table: usize, key: usize, reference: Cell) {
+        self.changes.push(Change::new(table.into(), None, Some(vec![int(key), reference, int(key)])));
     }
 
-    pub(super) fn delete(&mut self, table: TableId, key: usize, reference: Cell) {
-        self.changes.push(Change::new(table, Some(vec![int(key), reference, int(key)]), None));
+    pub(super) fn delete(&mut self, table: usize, key: usize, reference: Cell) {
+        self.changes.push(Change::new(table.into(), Some(vec![int(key), reference, int(key)]), None));
     }
 
-    pub(super) fn update(&mut self, table: TableId, key: usize, column: usize, old: Cell, new: Cell) {
+    pub(super) fn update(&mut self, table: usize, key: usize, column: usize, old: Cell, new: Cell) {
         let row = |cell: Cell| {
             let mut row = vec![int(key), Cell::NULL, int(key)];
             row[column] = cell;
             Some(row)
         };
-        self.changes.push(Change::new(table, row(old), row(new)));
+        self.changes.push(Change::new(table.into(), row(old), row(new)));
     }
 
     pub(super) fn problem(&self) -> Problem<'_> {

@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 
 use super::digraph::Digraph;
 use super::{Batch, Cell, DependencyGraph, Edge, Kind, Problem, Remedy, Splits, Stage};
+use crate::model::TableId;
 
 /// The class of a vertex that is no statement: a hub, or a member of a knot that another vertex stands for.
 const SILENT: u32 = u32::MAX;
@@ -169,12 +170,12 @@ impl Scheduler<'_> {
     }
 
     /// Whether new rows give every column its value, so they share a statement and wait for no key that it generates.
-    fn is_complete(&self, table: usize, vertices: &[u32]) -> bool {
+    fn is_complete(&self, table: TableId, vertices: &[u32]) -> bool {
         let columns = &self.problem.schema.tables[table].columns;
         vertices.iter().all(|&vertex| {
             let (_, row) = self.splits.rows(self.problem.changes, self.graph.steps[vertex as usize]);
             row.unwrap_or_default().iter().zip(columns).all(|(cell, column)| match cell {
-                Cell::Pending { table: source, .. } => *source as usize != table,
+                Cell::Pending { table: source, .. } => *source != table,
                 Cell::Default | Cell::Unknown => column.read_only,
                 Cell::Value(_) | Cell::Parked(_) => true,
             })
@@ -207,7 +208,7 @@ impl Scheduler<'_> {
     }
 
     /// By primary key. Rows whose keys are yet to be generated come last, in the order in which they were added.
-    fn sort(&mut self, table: usize, start: usize) {
+    fn sort(&mut self, table: TableId, start: usize) {
         let (key, vertices) = (self.problem.schema.tables[table].primary_key(), &mut self.order[start..]);
         let row = |vertex: u32| self.problem.changes[self.graph.steps[vertex as usize].change as usize].row();
         let number = |vertex: u32| Some((self.graph.places[vertex as usize]?, vertex));

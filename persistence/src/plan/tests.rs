@@ -39,7 +39,7 @@ fn known_references_weigh_four_with_a_constraint_and_three_without() {
     scenario.delete(1, 2, int(2));
     assert_eq!(scenario.order(), ["delete T1 2", "delete T0 2", "insert T0 1", "insert T1 1"]);
     assert_eq!(scenario.weights(), [4, 4]);
-    scenario.schema.foreign_keys[0].constrained = false;
+    scenario.schema.foreign_keys.raw[0].constrained = false;
     assert_eq!(scenario.weights(), [3, 3]);
 }
 
@@ -48,7 +48,7 @@ fn possible_references_weigh_two_or_one_and_share_a_hub() {
     let mut scenario = Scenario::updates_beside_deletes(200);
     assert_eq!(scenario.weights(), [2; 200]);
     assert_eq!(scenario.order()[99..101], ["update T1 99", "delete T0 0"]);
-    scenario.schema.foreign_keys[0].constrained = false;
+    scenario.schema.foreign_keys.raw[0].constrained = false;
     assert_eq!(scenario.weights(), [1; 200]);
 }
 
@@ -56,7 +56,7 @@ fn possible_references_weigh_two_or_one_and_share_a_hub() {
 fn a_cycle_gives_up_its_unconstrained_edge_before_writing_null() {
     let mut scenario = mutual_inserts(true);
     assert_eq!(scenario.order(), ["insert T0 1", "insert T1 1", "complete T0 1"]);
-    scenario.schema.foreign_keys[1].constrained = false;
+    scenario.schema.foreign_keys.raw[1].constrained = false;
     assert_eq!(scenario.order(), ["insert T1 1", "insert T0 1"]);
 }
 
@@ -73,7 +73,7 @@ fn a_required_cycle_takes_what_the_engine_offers() {
     let fused = scenario.ready();
     assert!(!fused.defers && fused.batches.iter().all(|batch| batch.knot.is_some()));
 
-    scenario.schema.foreign_keys[0].deferrable = true;
+    scenario.schema.foreign_keys.raw[0].deferrable = true;
     let deferred = scenario.ready();
     assert!(deferred.defers && deferred.batches.iter().all(|batch| batch.knot.is_none()));
 }
@@ -82,7 +82,7 @@ fn a_required_cycle_takes_what_the_engine_offers() {
 fn a_cascading_reference_is_never_deferred_past_its_targets_delete() {
     let mut scenario = Scenario::new(&[None, Some((0, false))]);
     scenario.engine.defers_any = true;
-    scenario.schema.foreign_keys[0].on_delete = OnDelete::Cascade;
+    scenario.schema.foreign_keys.raw[0].on_delete = OnDelete::Cascade;
     scenario.delete(0, 1, Cell::NULL);
     scenario.update(1, 1, REFERENCE, int(1), int(2));
     assert_eq!(scenario.order(), ["update T1 1", "delete T0 1"]);
@@ -91,7 +91,7 @@ fn a_cascading_reference_is_never_deferred_past_its_targets_delete() {
 #[test]
 fn a_unique_value_is_freed_before_it_is_taken_and_a_swap_parks_one() {
     let mut scenario = Scenario::new(&[None]);
-    scenario.schema.tables[0].keys.push(vec![CODE]);
+    scenario.schema.tables.raw[0].keys.push(vec![CODE]);
     scenario.update(0, 1, CODE, int(1), int(2));
     scenario.update(0, 2, CODE, int(2), int(3));
     assert_eq!(scenario.order(), ["update T0 2", "update T0 1"]);
@@ -105,10 +105,10 @@ fn a_unique_value_is_freed_before_it_is_taken_and_a_swap_parks_one() {
 #[test]
 fn a_long_unique_chain_is_parked_only_where_no_check_could_object() {
     let mut scenario = Scenario::new(&[None]);
-    scenario.schema.tables[0].keys.push(vec![CODE]);
+    scenario.schema.tables.raw[0].keys.push(vec![CODE]);
     (0..100).for_each(|row| scenario.update(0, row, CODE, int(row), int(row + 1)));
     assert_eq!(scenario.batches(), Some(100));
-    scenario.schema.tables[0].unchecked = true;
+    scenario.schema.tables.raw[0].unchecked = true;
     assert_eq!(scenario.batches(), Some(2));
 }
 

@@ -25,11 +25,11 @@ pub(crate) fn adopt(comparison: &Comparison<'_>) -> Adopted {
 
 /// Columns of a stored table as those of the entity that is spread over it.
 fn in_entity(comparison: &Comparison<'_>, table: TableId, columns: Vec<usize>) -> (TableId, Vec<usize>) {
-    let entities = comparison.mapping.entities.iter().enumerate();
+    let entities = comparison.mapping.entities.iter_enumerated();
     let mut parts = entities
         .flat_map(|(entity, map)| map.spread.iter().flat_map(|spread| &spread.parts).map(move |part| (entity, part)));
     match parts.find(|(_, part)| part.table == table) {
-        Some((entity, part)) => (entity, columns.into_iter().map(|column| part.columns[column]).collect()),
+        Some((entity, part)) => (entity.table(), columns.into_iter().map(|column| part.columns[column]).collect()),
         None => (table, columns),
     }
 }

@@ -6,6 +6,7 @@ use super::compare::Pair;
 use super::{Column, Comparison, Form, Identity, Index, ddl};
 use crate::error::{Difference, DifferenceKind};
 use crate::model;
+use crate::model::TableId;
 use crate::sql::Engine;
 use crate::value::{SqlType, ValueRef};
 
@@ -19,7 +20,7 @@ struct Check<'a> {
 }
 
 pub(crate) fn differences(comparison: &Comparison<'_>) -> Vec<Difference> {
-    let missing = |id: usize| {
+    let missing = |id: TableId| {
         let (table, label) = (comparison.name(id).to_string(), &comparison.stored.tables[id].label);
         let message =
             format!("{label}: the table `{table}` does not exist. Create it, or name another with `table = \"…\"`.");

@@ -1,6 +1,7 @@
 //! Pairs the tables, columns and constraints of a model with those of a database.
 
 use foldhash::HashMap;
+use typed_index_collections::TiVec;
 
 use super::{Action, ForeignKey, Form, Index, Inspection, Name, Table, TableKind, ddl, inspect, same_columns};
 use crate::driver::Connection;
@@ -14,11 +15,11 @@ pub(crate) struct Comparison<'a> {
     /// The model's real tables, without the schemas that SQLite has no database for.
     pub(crate) stored: Schema,
     /// For each of those, its pair if the database has it.
-    pub(crate) pairs: Vec<Option<Pair<'a>>>,
+    pub(crate) pairs: TiVec<TableId, Option<Pair<'a>>>,
     /// The model's table for each of the database's that has one.
     pub(super) mapped: HashMap<usize, TableId>,
     /// For each stored foreign key, the association that it stands for. Those of side tables have none.
-    associations: Vec<Option<ForeignKeyId>>,
+    associations: TiVec<ForeignKeyId, Option<ForeignKeyId>>,
 }
 
 #[derive(Clone)]
@@ -48,11 +49,11 @@ impl<'a> Comparison<'a> {
             let columns = table.columns.iter().map(|column| actual.find(engine, &column.name)).collect();
             Some(Pair { id, position, actual, columns })
         };
-        let pairs: Vec<Option<Pair<'a>>> = stored.tables.iter().enumerate().map(pair).collect();
+        let pairs: TiVec<TableId, Option<Pair<'a>>> = stored.tables.iter_enumerated().map(pair).collect();
         let mapped = pairs.iter().flatten().map(|pair| (pair.position, pair.id)).collect();
-        let mut associations = vec![None; stored.foreign_keys.len()];
+        let mut associations = TiVec::from(vec![None; stored.foreign_keys.len()]);
         for (association, ids) in
-            mapping.stored_keys.iter().enumerate().filter(|(id, _)| mapping.relations[*id].is_some())
+            mapping.stored_keys.iter_enumerated().filter(|(id, _)| mapping.relations[*id].is_some())
         {
             ids.iter().for_each(|&id| associations[id] = Some(association));
         }
@@ -68,12 +69,13 @@ impl<'a> Comparison<'a> {
     }
 
     pub(super) fn missing_tables(&self) -> Vec<TableId> {
-        (0..self.pairs.len()).filter(|&id| self.pairs[id].is_none() && !self.stored.tables[id].placeholder).collect()
+        self.pairs.keys().filter(|&id| self.pairs[id].is_none() && !self.stored.tables[id].placeholder).collect()
     }
 
     /// The model's columns that the table lacks. A joined hierarchy may do without its discriminator.
     pub(super) fn missing_columns(&self, pair: &Pair<'_>) -> Vec<usize> {
-        let is_spared = self.mapping.entities.get(pair.id).is_some_and(|map| map.omits_discriminator(&self.stored));
+        let is_spared =
+            self.mapping.entities.get(pair.id.entity()).is_some_and(|map| map.omits_discriminator(&self.stored));
         let spared = self.stored.tables[pair.id].discriminator.filter(|_| is_spared);
         (0..pair.columns.len()).filter(|&column| pair.columns[column].is_none() && Some(column) != spared).collect()
     }

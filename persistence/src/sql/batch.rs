@@ -5,10 +5,10 @@ use std::hash::{Hash, Hasher};
 
 use indexmap::IndexMap;
 
-use super::grid::{Entry, Grid};
+use super::parameter_rows::{Entry, ParameterRows};
 use super::{Dialect, Engine, Write, spelling};
 use crate::error::{Error, Result};
-use crate::model::{Cell, Change, Kind, PRIMARY, Schema, Table};
+use crate::model::{Cell, Change, ExtraGuard, GuardKind, Kind, PRIMARY, Schema, Table};
 use crate::plan::{Batch, Plan, Problem, Step};
 use crate::value::{Key, Value, push_with};
 
@@ -28,6 +28,7 @@ struct Shape {
     set: Vec<usize>,
     guard: Vec<usize>,
     optional: bool,
+    extra_guard: Option<GuardKind>,
 }
 
 /// Lists are compared by their items: `memcmp` of two empty ones takes a hundred times as long on some processors.
@@ -41,6 +42,7 @@ impl PartialEq for Shape {
             && same(&self.key, &other.key)
             && same(&self.reset, &other.reset)
             && self.optional == other.optional
+            && self.extra_guard == other.extra_guard
     }
 }
 
@@ -106,16 +108,16 @@ pub(crate) fn writes<'a>(
         let packs = if batch.kind == Kind::Insert { dialect.atomic_statements } else { !batch.ordered };
         let short_cuts = dialect.short_cuts;
         let empty = Write { packs, short_cuts, ..Write::new(problem.schema, table, batch.kind, &shapes, run) };
-        let mut grid = Grid::with_capacity(empty.width(), run.len());
+        let mut cells = ParameterRows::with_capacity(empty.width(), run.len());
         let (generated, mut numbers) = (empty.generated_key(), Vec::new());
         for item in run {
             numbers.extend(
                 generated.map(|key| if let Cell::Pending { row, .. } = item.after[key] { Some(row) } else { None }),
             );
-            let row = empty.row(item, &shapes[item.shape], resolve, &mut grid);
+            let row = empty.row(item, &shapes[item.shape], resolve, &mut cells);
             row.map_err(|error| error.context(item.change.describe(problem.schema)))?;
         }
-        for (range, rows) in grid.chunks(dialect.batch_bytes, empty.most_rows(dialect.engine)) {
+        for (range, rows) in cells.chunks(dialect.batch_bytes, empty.most_rows(dialect.engine)) {
             let numbers = numbers.get(range.clone()).unwrap_or_default().to_vec();
             writes.push(Write {
                 steps: run[range].iter().map(|item| item.step).collect(),
@@ -163,17 +165,18 @@ pub(crate) fn upserts<'a>(
             reset: none(),
             guard: none(),
             optional: false,
+            extra_guard: None,
             upsert,
             packs: false,
             short_cuts: false,
             is_mixed: false,
-            rows: Grid::default(),
+            rows: ParameterRows::default(),
             steps: Vec::new(),
             numbers: Vec::new(),
         };
-        let mut grid = Grid::with_capacity(empty.width(), entries.len() / empty.width().max(1));
-        entries.into_iter().for_each(|entry| grid.push(entry));
-        let chunks = grid.chunks(dialect.batch_bytes, empty.most_rows(dialect.engine));
+        let mut cells = ParameterRows::with_capacity(empty.width(), entries.len() / empty.width().max(1));
+        entries.into_iter().for_each(|entry| cells.push(entry));
+        let chunks = cells.chunks(dialect.batch_bytes, empty.most_rows(dialect.engine));
         writes.extend(chunks.into_iter().map(|(_, rows)| Write { rows, ..empty.clone() }));
     }
     Ok(writes)
@@ -190,6 +193,7 @@ impl Shape {
     ) {
         [&mut self.key, &mut self.reset, &mut self.set, &mut self.guard].into_iter().for_each(Vec::clear);
         self.optional = change.optional;
+        self.extra_guard = None;
         let (before, after) = rows;
         for (column, cell) in after.unwrap_or_default().iter().enumerate() {
             match (before, cell) {
@@ -213,6 +217,25 @@ impl Shape {
         }
         self.guard.extend(table.discriminator.filter(|_| after.is_none() && table.version.is_none()));
         self.guard.retain(|&column| old[column].value().is_some());
+        if let Some(extra) = &change.guard {
+            self.add_guard(extra, old, after);
+        }
+    }
+
+    #[inline]
+    fn add_guard(&mut self, extra: &ExtraGuard, old: &[Cell], after: Option<&[Cell]>) {
+        self.extra_guard = Some(extra.kind);
+        for &column in extra.columns.iter().filter(|&&column| old[column].value().is_some()) {
+            if !self.guard.contains(&column) {
+                self.guard.push(column);
+            }
+        }
+        // A guard needs a statement, so one column is given the value that it has.
+        if let Some(after) = after.filter(|_| self.set.is_empty() && self.reset.is_empty()) {
+            self.set.extend(
+                self.guard.iter().find(|&&column| !self.key.contains(&column) && after[column].value().is_some()),
+            );
+        }
     }
 }
 
@@ -225,7 +248,7 @@ impl<'a> Write<'a> {
             let present = shapes.iter().zip(&used).filter(|(_, used)| **used).flat_map(|(shape, _)| part(shape));
             present.copied().collect::<std::collections::BTreeSet<usize>>().into_iter().collect()
         };
-        let Shape { key, reset, optional, .. } = shapes[items[0].shape].clone();
+        let Shape { key, reset, optional, extra_guard, .. } = shapes[items[0].shape].clone();
         let (set, guard) = (union(|shape| &shape.set), union(|shape| &shape.guard));
         Self {
             schema,
@@ -236,11 +259,12 @@ impl<'a> Write<'a> {
             reset,
             guard,
             optional,
+            extra_guard,
             upsert: None,
             packs: false,
             short_cuts: false,
             is_mixed: used.iter().filter(|&&used| used).count() > 1,
-            rows: Grid::default(),
+            rows: ParameterRows::default(),
             steps: Vec::new(),
             numbers: Vec::new(),
         }
@@ -250,10 +274,10 @@ impl<'a> Write<'a> {
         self.key.len() + self.set.len() + self.guard.len()
     }
 
-    fn row(&self, item: &Item<'a>, shape: &Shape, resolve: Resolver<'_>, out: &mut Grid<'a>) -> Result<()> {
+    fn row(&self, item: &Item<'a>, shape: &Shape, resolve: Resolver<'_>, out: &mut ParameterRows<'a>) -> Result<()> {
         let value =
             |cell: &'a Cell| cell.value().map_or_else(|| Cow::Owned(resolve(cell).unwrap_or_default()), Cow::Borrowed);
-        let put = |cell: &'a Cell, out: &mut Grid<'a>| match cell {
+        let put = |cell: &'a Cell, out: &mut ParameterRows<'a>| match cell {
             Cell::Value(value) => out.borrow(value),
             _ => out.push(Some(value(cell))),
         };

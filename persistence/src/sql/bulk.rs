@@ -12,7 +12,7 @@ impl Context<'_> {
     /// Also raises the version.
     pub(crate) fn update_all(self, select: &Select, assignments: &[(Path, Node)]) -> Result<Statement> {
         let entity = self.mapping.entity_of(select.entity)?;
-        let (table, mut scope) = (&self.schema.tables[entity], Scope::new(self, entity, "t".to_owned()));
+        let (table, mut scope) = (&self.schema.tables[entity.table()], Scope::new(self, entity, "t".to_owned()));
         let (mut sql, mut written) = (scope.sql(), 0..);
         sql.push("UPDATE ").table(table).push(" AS t SET ");
         for (path, value) in assignments {
@@ -39,7 +39,7 @@ impl Context<'_> {
         assignments: &[(Path, Node)],
     ) -> Result<(Statement, Vec<usize>)> {
         let entity = self.mapping.entity_of(select.entity)?;
-        let (table, mut scope) = (&self.schema.tables[entity], Scope::new(self, entity, "t".to_owned()));
+        let (table, mut scope) = (&self.schema.tables[entity.table()], Scope::new(self, entity, "t".to_owned()));
         let (mut sql, mut columns) = (scope.sql(), Vec::new());
         sql.push("SELECT ").outputs("t", table, known);
         for (path, value) in assignments {
@@ -56,7 +56,7 @@ impl Context<'_> {
 
     pub(crate) fn delete_all(self, select: &Select) -> Result<Statement> {
         let entity = self.mapping.entity_of(select.entity)?;
-        let (table, mut scope) = (&self.schema.tables[entity], Scope::new(self, entity, "t".to_owned()));
+        let (table, mut scope) = (&self.schema.tables[entity.table()], Scope::new(self, entity, "t".to_owned()));
         let mut sql = scope.sql();
         sql.push(if self.engine.is_mysql() { "DELETE t FROM " } else { "DELETE FROM " }).table(table).push(" AS t");
         scope.targets(&mut sql, select)?;
@@ -72,7 +72,7 @@ impl Scope<'_> {
 
     /// The columns of an attribute, each with its new value.
     fn assignment(&mut self, path: Path, value: &Node) -> Result<Vec<(usize, Sql)>> {
-        let (mapping, table) = (self.context.mapping, &self.context.schema.tables[self.entity]);
+        let (mapping, table) = (self.context.mapping, &self.context.schema.tables[self.entity.table()]);
         let (map, member) = (&mapping.entities[self.entity], mapping.entities[self.entity].member(path)?);
         let columns = member.leaves.clone().next().map(|leaf| mapping.columns(&map.leaves[leaf])).unwrap_or_default();
         let fixed = |&column: &usize| {
@@ -129,7 +129,7 @@ impl Scope<'_> {
                 .for_each(|(index, part)| _ = sql.push(if index == 0 { " WHERE " } else { " AND " }).absorb(part));
             return Ok(());
         }
-        let table = &self.context.schema.tables[self.entity];
+        let table = &self.context.schema.tables[self.entity.table()];
         let keys = Scope::new(self.context, self.entity, "t".to_owned()).projection(select, &[], Purpose::Compare)?.0;
         sql.push(" WHERE (")
             .columns("t", table, table.primary_key())

@@ -4,7 +4,7 @@ use super::comparison::{among, equals, is_null};
 use super::scope::{Operand, Resolved, Scope};
 use super::{Engine, Sql};
 use crate::error::{Error, Result};
-use crate::model::{Path, Role};
+use crate::model::{ForeignKeyId, Path, Role};
 use crate::query::{Comparison, Condition, Node, Pattern};
 use crate::value::{Key, SqlType, Value};
 
@@ -146,10 +146,10 @@ impl Scope<'_> {
         Ok(())
     }
 
-    fn ancestry(&mut self, sql: &mut Sql, foreign_key: usize, keys: &[Key]) {
+    fn ancestry(&mut self, sql: &mut Sql, foreign_key: ForeignKeyId, keys: &[Key]) {
         let (table, reference) =
-            (&self.context.schema.tables[self.entity], &self.context.schema.foreign_keys[foreign_key].columns);
-        let (key, start) = (table.primary_key(), self.columns("a", self.entity, table.primary_key()));
+            (&self.context.schema.tables[self.entity.table()], &self.context.schema.foreign_keys[foreign_key].columns);
+        let (key, start) = (table.primary_key(), self.columns("a", self.entity.table(), table.primary_key()));
         sql.columns(&self.alias, table, key).push(" IN (WITH RECURSIVE chain(own, next) AS (SELECT ");
         let step = |sql: &mut Sql| {
             _ = sql

@@ -89,6 +89,10 @@ pub(crate) struct Spec {
     /// The hint after `SELECT` that lets a recursive query run to its end.
     pub(super) unbounded_recursion: &'static str,
 
+    /// It is reached over a connection, and locks rows. Otherwise a transaction locks the whole database.
+    pub(crate) is_server: bool,
+    /// The code of an error that a statement can end in after it has committed by itself.
+    pub(crate) late_interrupt: Option<&'static str>,
     /// Deleting a range of keys locks no more than deleting each of them does.
     pub(super) deletes_ranges: bool,
     /// Which writes take a `RETURNING` clause.

@@ -71,6 +71,13 @@ fn is_in_word(character: char) -> bool {
     character.is_ascii_alphanumeric() || character == '_' || !character.is_ascii()
 }
 
+impl super::Statement {
+    /// Whether it is a `SELECT` whose own words neither lock nor write.
+    pub(crate) fn is_plain_query(&self) -> bool {
+        self.operation().eq_ignore_ascii_case("SELECT") && !locks_or_writes(&self.text)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

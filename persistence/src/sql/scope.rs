@@ -2,7 +2,9 @@
 
 use super::{Engine, Sql};
 use crate::error::{Error, Result};
-use crate::model::{Content, EntityId, ForeignKey, Mapping, Member, PRIMARY, Path, RawRef, Role, Schema, TableId};
+use crate::model::{
+    Content, EntityId, ForeignKey, ForeignKeyId, Mapping, Member, PRIMARY, Path, RawRef, Role, Schema, TableId,
+};
 use crate::query::{Bindings, Defaults, Node};
 use crate::value::{Key, SqlType, Storage, Value};
 
@@ -27,7 +29,7 @@ pub(super) struct Scope<'a> {
     pub(super) alias: String,
     /// The alias that each join starts from, its foreign key, whether it runs backwards and whether under default filters,
     /// and its own alias.
-    joined: Vec<(String, usize, [bool; 2], String)>,
+    joined: Vec<(String, ForeignKeyId, [bool; 2], String)>,
     pub(super) joins: Sql,
     subqueries: usize,
     /// What stands for its table, if that is locked part by part.
@@ -81,7 +83,7 @@ impl<'a> Scope<'a> {
     }
 
     pub(super) fn relation(&self) -> Sql {
-        self.locked.clone().unwrap_or_else(|| self.context.source(self.entity, None))
+        self.locked.clone().unwrap_or_else(|| self.context.source(self.entity.table(), None))
     }
 
     pub(super) fn columns(&self, alias: &str, table: TableId, columns: &[usize]) -> Vec<Operand> {
@@ -104,7 +106,7 @@ impl<'a> Scope<'a> {
 
     pub(super) fn key(&self, alias: &str, entity: EntityId) -> Resolved {
         Resolved {
-            operands: self.columns(alias, entity, self.context.schema.tables[entity].primary_key()),
+            operands: self.columns(alias, entity.table(), self.context.schema.tables[entity.table()].primary_key()),
             entity: Some(entity),
         }
     }
@@ -139,7 +141,7 @@ impl<'a> Scope<'a> {
         if let Some(condition) = inner.default_condition()? {
             inner.source(sql.push(" AND EXISTS (SELECT 1 FROM "));
             sql.append(&inner.joins).push(" WHERE ").absorb(condition);
-            let table = &self.context.schema.tables[entity];
+            let table = &self.context.schema.tables[entity.table()];
             for &column in table.primary_key() {
                 sql.push(" AND ").column(&inner.alias, table, column).push(" = ").column(alias, table, column);
             }
@@ -148,28 +150,28 @@ impl<'a> Scope<'a> {
         Ok(())
     }
 
-    fn join(&mut self, from: &str, id: usize, member: &Member) -> Result<(String, EntityId)> {
+    fn join(&mut self, from: &str, id: ForeignKeyId, member: &Member) -> Result<(String, EntityId)> {
         let backwards = matches!(member.role, Role::Inverse { .. });
         let foreign_key = &self.context.schema.foreign_keys[id];
         let entity = if backwards { foreign_key.table } else { foreign_key.target };
-        let way = [backwards, self.context.defaults.apply_to(&self.context.mapping.entities[entity])];
+        let way = [backwards, self.context.defaults.apply_to(&self.context.mapping.entities[entity.entity()])];
         if let Some((.., alias)) = self.joined.iter().find(|join| (join.0.as_str(), join.1, join.2) == (from, id, way))
         {
-            return Ok((alias.clone(), entity));
+            return Ok((alias.clone(), entity.entity()));
         }
         let (alias, mut sql) = (format!("{}j{}", self.alias, self.joined.len() + 1), self.sql());
         sql.push(" LEFT JOIN ").absorb(self.context.source(entity, None)).push(" AS ").push(&alias).push(" ON ");
         let (child, parent) = if backwards { (alias.as_str(), from) } else { (from, alias.as_str()) };
         self.references(&mut sql, foreign_key, child, parent);
-        if let Some(condition) = member.target.and_then(|class| self.of_class(&alias, entity, class)) {
+        if let Some(condition) = member.target.and_then(|class| self.of_class(&alias, entity.entity(), class)) {
             sql.push(" AND ").absorb(condition);
         }
         if way[1] {
-            self.joined_condition(&mut sql, &alias, entity)?;
+            self.joined_condition(&mut sql, &alias, entity.entity())?;
         }
         self.joins.absorb(sql);
         self.joined.push((from.to_owned(), id, way, alias.clone()));
-        Ok((alias, entity))
+        Ok((alias, entity.entity()))
     }
 
     /// The attribute at the end of a path, with the entity that holds it and that entity's alias.
@@ -205,8 +207,8 @@ impl<'a> Scope<'a> {
             Role::Reference(id) if schema.foreign_keys[id].key == PRIMARY => {
                 let foreign_key = &schema.foreign_keys[id];
                 return Ok(Resolved {
-                    operands: self.columns(&alias, entity, &foreign_key.columns),
-                    entity: Some(foreign_key.target),
+                    operands: self.columns(&alias, entity.table(), &foreign_key.columns),
+                    entity: Some(foreign_key.target.entity()),
                 });
             }
             Role::Reference(id) => self.join(&alias, id, member)?,
@@ -216,7 +218,7 @@ impl<'a> Scope<'a> {
                 let columns: Vec<usize> = leaves
                     .filter_map(|leaf| if let Content::Column(column) = leaf.content { Some(column) } else { None })
                     .collect();
-                return Ok(Resolved { operands: self.columns(&alias, entity, &columns), entity: None });
+                return Ok(Resolved { operands: self.columns(&alias, entity.table(), &columns), entity: None });
             }
         };
         Ok(self.key(&alias, target))

@@ -78,7 +78,7 @@ impl Context<'_> {
         excluded: &[Key],
         marked: bool,
     ) -> Result<(Statement, Vec<SqlType>)> {
-        let (mut scope, described) = (Scope::new(self, table, "t".to_owned()), &self.schema.tables[table]);
+        let (mut scope, described) = (Scope::new(self, table.entity(), "t".to_owned()), &self.schema.tables[table]);
         let (filter, levels) = (scope.filter(select, excluded)?, scope.levels(select)?);
         let (mut sql, marks) = (scope.sql(), if marked { levels.as_slice() } else { &[] });
         let recurses = matches!(select.filter, Condition::Ancestry(..));
@@ -100,7 +100,7 @@ impl Context<'_> {
         let types = outputs.iter().map(|operands| operands.iter().map(|operand| operand.ty).collect()).collect();
         Ok((
             sql.lock(select.lock.filter(|_| select.candidates.is_none()))
-                .finish(Some(&self.schema.tables[scope.entity])),
+                .finish(Some(&self.schema.tables[scope.entity.table()])),
             types,
         ))
     }
@@ -116,7 +116,7 @@ impl Context<'_> {
             let filter = scope.filter(select, excluded)?;
             scope.filtered_source(sql.push("SELECT count(*)"), filter);
         }
-        Ok(sql.finish(Some(&self.schema.tables[scope.entity])))
+        Ok(sql.finish(Some(&self.schema.tables[scope.entity.table()])))
     }
 }
 
@@ -133,8 +133,10 @@ impl Scope<'_> {
     pub(super) fn filter(&mut self, select: &Select, excluded: &[Key]) -> Result<Vec<Sql>> {
         let is_queried = self.context.mapping.entity_of(select.entity).is_ok_and(|entity| entity == self.entity);
         let mut parts = Vec::from_iter(self.of_class(&self.alias, self.entity, select.entity).filter(|_| is_queried));
-        self.locked =
-            select.candidates.as_deref().map(|keys| self.context.source(self.entity, Some((keys, select.lock))));
+        self.locked = select
+            .candidates
+            .as_deref()
+            .map(|keys| self.context.source(self.entity.table(), Some((keys, select.lock))));
         parts.extend(self.default_condition()?);
         if !select.filter.is_true() {
             let mut sql = self.sql();
@@ -225,13 +227,13 @@ impl Scope<'_> {
 
     fn matched_source(&self, sql: &mut Sql, Matching { via, keys }: Matching<'_>, mut filter: Vec<Sql>) {
         let (context, schema) = (self.context, self.context.schema);
-        let (table, columns) = via.columns(context, self.entity);
+        let (table, columns) = via.columns(context, self.entity.table());
         let alias = if matches!(via, Via::Link(..)) { "l" } else { self.alias.as_str() };
         let (described, rows) = (&schema.tables[table], keys.iter().map(Key::values).collect());
-        let mut source = if table == self.entity { self.relation() } else { context.source(table, None) };
+        let mut source = if table == self.entity.table() { self.relation() } else { context.source(table, None) };
         source.push(" AS ").push(alias);
-        if via.echo(context, self.entity).is_some() {
-            if table != self.entity {
+        if via.echo(context, self.entity.table()).is_some() {
+            if table != self.entity.table() {
                 sql.push(", ").outputs(alias, described, columns);
             }
             sql.push(" FROM ").absorb(source);

@@ -23,7 +23,8 @@ struct Branch<'a> {
 impl Context<'_> {
     pub(super) fn source(self, table: TableId, candidates: Candidates<'_>) -> Sql {
         let mut sql = Sql::new(self.engine);
-        let Some((map, spread)) = self.mapping.entities.get(table).and_then(|map| Some((map, map.spread.as_ref()?)))
+        let Some((map, spread)) =
+            self.mapping.entities.get(table.entity()).and_then(|map| Some((map, map.spread.as_ref()?)))
         else {
             sql.table(&self.schema.tables[table]);
             return sql;
@@ -151,7 +152,7 @@ impl Scope<'_> {
     pub(super) fn of_class(&self, alias: &str, entity: EntityId, class: &Descriptor) -> Option<Sql> {
         let map = self.context.mapping.entities.get(entity).filter(|map| !map.descriptor.is_a(class))?;
         let (discriminator, mut sql) = (map.discriminator.as_ref()?, self.sql());
-        let (table, values) = (&self.context.schema.tables[entity], discriminator.values_below(class));
+        let (table, values) = (&self.context.schema.tables[entity.table()], discriminator.values_below(class));
         if values.is_empty() {
             return Some(sql.push("FALSE").clone());
         }

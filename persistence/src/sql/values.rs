@@ -3,7 +3,7 @@
 //! Rows that change different columns still share a statement: a flag beside the value says whether it applies, and
 //! the column keeps what it holds otherwise.
 
-use super::grid::Entry;
+use super::parameter_rows::Entry;
 use super::rows::List;
 use super::spelling::StoredSpelling;
 use super::{Engine, Parameter, Sql, Write};
@@ -27,6 +27,17 @@ impl<'w> Values<'w> {
         let partial = |at: usize| write.is_mixed && write.rows.iter().any(|row| row[at].is_none());
         let flags = (0..columns.len()).map(|at| partial(at).then(|| numbers.next()).flatten()).collect();
         Self { write, columns, flags, listed, parameters: Vec::new() }
+    }
+
+    /// A list of the keys alone, for a write that sets nothing and whose guards are left out.
+    pub(super) fn of_keys(write: &'w Write<'w>) -> Self {
+        Self {
+            write,
+            columns: write.key.clone(),
+            flags: vec![None; write.key.len()],
+            listed: true,
+            parameters: Vec::new(),
+        }
     }
 
     fn storage(&self, at: usize) -> &'w Storage {
@@ -177,7 +188,8 @@ impl<'w> Values<'w> {
     /// Old values are compared as they are stored, never by a collation.
     pub(super) fn guards(&mut self, sql: &mut Sql) {
         let Write { table, key, set, guard, .. } = self.write;
-        for (index, &column) in guard.iter().enumerate() {
+        let guards = self.columns.len() - key.len() - set.len();
+        for (index, &column) in guard[..guards].iter().enumerate() {
             let (at, described) = (key.len() + set.len() + index, &table.columns[column]);
             let (before, after) = (sql.engine.spec().compared_exactly)(described.storage.ty);
             sql.push(" AND ");

@@ -1,20 +1,16 @@
 //! Rows that one statement writes, and the text of updates and deletes.
 
-use super::grid::Grid;
+use super::parameter_rows::ParameterRows;
 use super::text::{MOST_CACHED, Pack};
 use super::values::Values;
 use super::{Engine, Sql, Statement};
-use crate::model::{Kind, PRIMARY, Schema, Table};
+use crate::model::{GuardKind, Kind, PRIMARY, Schema, Table};
 use crate::plan::Step;
-use crate::value::{Key, Rewrites, Value};
+use crate::value::{Key, Rewrites};
 
 /// The rows of one run of an insert on SQLite, within its limit on parameters.
 const PACK: usize = 128;
 const SQLITE_PARAMETERS: usize = 32_766;
-
-/// A delete names ranges of keys if there are few, and they are this long on average.
-const MOST_RANGES: usize = 8;
-const LONG_RANGE: usize = 64;
 
 /// From this many rows on, a PostgreSQL update is worth planning for its own size.
 const LARGE: usize = 256;
@@ -31,6 +27,8 @@ pub(crate) struct Write<'a> {
     pub(crate) reset: Vec<usize>,
     pub(crate) guard: Vec<usize>,
     pub(crate) optional: bool,
+    /// Why `guard` has more columns than the table's usual ones.
+    pub(super) extra_guard: Option<GuardKind>,
     /// An insert that updates the row which has its value of this unique key, if there is one.
     pub(crate) upsert: Option<usize>,
     /// Several rows may be written at once, even by an engine that would take them one by one.
@@ -40,7 +38,7 @@ pub(crate) struct Write<'a> {
     /// Some of its columns may apply to only some of its rows.
     pub(super) is_mixed: bool,
     /// The values for `key`, `set` and `guard` in turn.
-    pub(crate) rows: Grid<'a>,
+    pub(crate) rows: ParameterRows<'a>,
     pub(crate) steps: Vec<Step>,
     /// The number under which each row waits for its key, if the statement generates them.
     pub(crate) numbers: Vec<Option<u32>>,
@@ -102,6 +100,18 @@ impl Write<'_> {
     /// Whether a row that the statement does not find is a conflict.
     pub(crate) fn is_strict(&self) -> bool {
         self.kind == Kind::Update || !self.guard.is_empty()
+    }
+
+    /// Whether a guarded row that is gone is no conflict: it is to be deleted, and only its class or its parent guards that.
+    pub(crate) fn tolerates_absence(&self) -> bool {
+        let is_indicator =
+            |column: &usize| self.table.version == Some(*column) || self.table.indicators.contains(column);
+        self.kind == Kind::Delete && self.extra_guard != Some(GuardKind::Owner) && !self.guard.iter().any(is_indicator)
+    }
+
+    /// Whether its one guard is a parent that is deleted too, so that a row may have moved to the parent of another.
+    pub(crate) fn takes_any_parent(&self) -> bool {
+        self.tolerates_absence() && self.extra_guard == Some(GuardKind::RemovedParent) && self.guard.len() == 1
     }
 
     /// The key by which a row of an upsert is matched.
@@ -182,55 +192,19 @@ impl Write<'_> {
     }
 
     /// The key, if a short cut can use it: it is one column, which takes no NULL and has one spelling of each value.
-    fn lone_key(&self) -> Option<usize> {
+    pub(super) fn single_key(&self) -> Option<usize> {
         let &[key] = self.key.as_slice() else { return None };
         let column = &self.table.columns[key];
         let is_plain = !column.nullable && column.storage.spelling.is_none() && !column.storage.is_array();
         (self.short_cuts && is_plain).then_some(key)
     }
 
-    /// A delete with no guard needs no join: rows that were added together tend to have consecutive keys.
-    fn delete_by_keys(&self, engine: Engine) -> Option<Statement> {
-        let is_plain = self.kind == Kind::Delete && self.packs && self.guard.is_empty() && self.rows.len() > 1;
-        let (key, mut sql) = (self.lone_key().filter(|_| is_plain)?, Sql::new(engine));
-        let storage = &self.table.columns[key].storage;
-        sql.push("DELETE FROM ").table(self.table).push(" WHERE ");
-        // Any column of SQLite's but a row's number may hold 1.5.
-        let is_integer = storage.ty.is_integer() && (engine != Engine::Sqlite || storage.counts);
-        match (is_integer && engine.spec().deletes_ranges).then(|| self.ranges()).flatten() {
-            Some(ranges) => {
-                for (index, (first, last)) in ranges.into_iter().enumerate() {
-                    sql.separate(index, " OR ").column("", self.table, key).push(" BETWEEN ");
-                    sql.value(Value::Int(first), storage).push(" AND ").value(Value::Int(last), storage);
-                }
-            }
-            None if engine == Engine::Postgres => {
-                let subject = Sql::new(engine).column("", self.table, key).clone();
-                sql.is_in(&[subject], vec![Values::new(self, true).keys()]);
-            }
-            None => return None,
-        }
-        Some(sql.finish(Some(self.table)))
-    }
-
-    fn ranges(&self) -> Option<Vec<(i64, i64)>> {
-        let (mut ranges, most) = (Vec::<(i64, i64)>::new(), MOST_RANGES.min(self.rows.len() / LONG_RANGE));
-        for row in self.rows.iter() {
-            let Some(&Value::Int(key)) = row[0].as_deref() else { return None };
-            match ranges.last_mut() {
-                Some((_, last)) if last.checked_add(1) == Some(key) => *last = key,
-                _ => ranges.push((key, key)),
-            }
-            if ranges.len() > most {
-                return None;
-            }
-        }
-        Some(ranges)
-    }
-
     /// Whether it is a PostgreSQL update whose join can only be a loop over the list, which keeps the list's order.
     fn loops(&self, engine: Engine) -> bool {
-        engine == Engine::Postgres && self.kind == Kind::Update && self.rows.len() >= LARGE && self.lone_key().is_some()
+        engine == Engine::Postgres
+            && self.kind == Kind::Update
+            && self.rows.len() >= LARGE
+            && self.single_key().is_some()
     }
 
     pub(super) fn overrides_key(&self) -> bool {
@@ -238,7 +212,7 @@ impl Write<'_> {
     }
 
     /// `also` is a further condition, with its `AND`.
-    fn write(&self, sql: &mut Sql, values: &mut Values<'_>, also: &str) {
+    pub(super) fn write(&self, sql: &mut Sql, values: &mut Values<'_>, also: &str) {
         match (self.kind, sql.engine, values.listed) {
             (Kind::Insert, engine, _) => {
                 return self.insert(sql, values, if engine.is_mysql() { self.rows.len() } else { 1 }, also);

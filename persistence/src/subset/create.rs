@@ -44,7 +44,7 @@ impl Subset {
             _ => {}
         }
         let tables = source.tables.iter().map(|table| describe(&source, engine, table));
-        let mut schema = Schema { tables: tables.collect(), foreign_keys: Vec::new() };
+        let mut schema = Schema { tables: tables.collect(), ..Schema::default() };
         let is_there = |at: usize| {
             missing.contains(&at)
                 || target.find(source.tables[at].name.schema.as_deref(), &source.tables[at].name.name).is_some()
@@ -56,7 +56,9 @@ impl Subset {
                 .filter(|key| is_there(key.target))
                 .for_each(|key| add_reference(&mut schema, &source, engine, at, key));
         }
-        for (table, statement) in ddl::statements(&target.dialect, &schema, &missing).concat() {
+        let ids: Vec<model::TableId> = missing.iter().map(|&at| at.into()).collect();
+        for (id, statement) in ddl::statements(&target.dialect, &schema, &ids).concat() {
+            let table = usize::from(id);
             connection
                 .control(&statement)
                 .await
@@ -64,7 +66,7 @@ impl Subset {
             created.extend(
                 statement
                     .starts_with("CREATE TABLE")
-                    .then(|| Sql::new(engine).table(&schema.tables[table]).finish(None).text),
+                    .then(|| Sql::new(engine).table(&schema.tables[id]).finish(None).text),
             );
         }
         Ok(())
@@ -259,6 +261,8 @@ fn add_reference(
     table: usize,
     key: &crate::schema::ForeignKey,
 ) {
+    let id = model::TableId::from(table);
+    let target_id = model::TableId::from(key.target);
     let own = |target: &usize| Some(key.columns[key.target_columns.iter().position(|column| column == target)?]);
     let arrange = |(index, targets): (usize, &Vec<usize>)| {
         let columns = targets
@@ -268,22 +272,22 @@ fn add_reference(
             .filter(|columns| columns.len() == key.columns.len())?;
         Some((index, columns))
     };
-    let Some((index, columns)) = schema.tables[key.target].keys.iter().enumerate().find_map(arrange) else { return };
+    let Some((index, columns)) = schema.tables[target_id].keys.iter().enumerate().find_map(arrange) else { return };
     // Across engines, both ends get one type, as MySQL demands.
     for (&column, &target) in key.columns.iter().zip(&key.target_columns).filter(|_| source.engine() != engine) {
         let model::Column { ty, length, scale, distinguishes, holds_count, .. } =
-            schema.tables[key.target].columns[target];
-        let column = &mut schema.tables[table].columns[column];
+            schema.tables[target_id].columns[target];
+        let column = &mut schema.tables[id].columns[column];
         (column.ty, column.length, column.scale) = (ty, length, scale);
         (column.distinguishes, column.holds_count) = (distinguishes, holds_count);
     }
     let on_delete = match key.on_delete {
         Action::Cascade => OnDelete::Cascade,
-        Action::SetNull if columns.iter().all(|&column| schema.tables[table].columns[column].nullable) => {
+        Action::SetNull if columns.iter().all(|&column| schema.tables[id].columns[column].nullable) => {
             OnDelete::SetNull
         }
         _ => OnDelete::NoAction,
     };
-    let reference = model::ForeignKey::new(table, columns, key.target, String::new());
+    let reference = model::ForeignKey::new(id, columns, target_id, String::new());
     schema.add_foreign_key(model::ForeignKey { key: index, on_delete, deferrable: key.deferrable, ..reference });
 }

@@ -5,6 +5,7 @@
 
 use foldhash::HashMap;
 use indexmap::IndexSet;
+use typed_index_collections::TiVec;
 
 use super::Subset;
 use crate::error::{Error, ErrorKind, Result};
@@ -46,12 +47,12 @@ pub(super) struct Ordering<'a> {
 /// The tables of a cycle as the planner gets them.
 #[derive(Default)]
 struct Cycle {
-    tables: Vec<usize>,
-    keys: Vec<IndexSet<Key>>,
+    tables: TiVec<model::TableId, usize>,
+    keys: TiVec<model::TableId, IndexSet<Key>>,
     schema: Schema,
     /// For each table and each column after the first, the association that it stands for.
-    associations: Vec<Vec<usize>>,
-    rows: Vec<Vec<Vec<Cell>>>,
+    associations: TiVec<model::TableId, Vec<usize>>,
+    rows: TiVec<model::TableId, Vec<Vec<Cell>>>,
 }
 
 impl Subset {
@@ -97,8 +98,11 @@ impl Subset {
 
     async fn cycle(&mut self, tables: &[usize], ordering: &Ordering<'_>) -> Result<Cycle> {
         let number = || model::Column::new(String::new(), SqlType::BigInt);
-        let mut cycle =
-            Cycle { tables: tables.to_vec(), associations: vec![Vec::new(); tables.len()], ..Cycle::default() };
+        let mut cycle = Cycle {
+            tables: tables.to_vec().into(),
+            associations: vec![Vec::new(); tables.len()].into(),
+            ..Cycle::default()
+        };
         for &table in tables {
             let keys = match ordering.doomed.and_then(|doomed| doomed.get(&table)) {
                 Some(keys) => keys.clone(),
@@ -114,7 +118,7 @@ impl Subset {
         }
         for &(at, deferrable) in &ordering.constraints {
             let association = &self.source.scope.associations[at];
-            let place = |table: usize| tables.iter().position(|&member| member == table);
+            let place = |table: usize| tables.iter().position(|&member| member == table).map(model::TableId::from);
             let (Some(table), Some(target)) = (place(association.child), place(association.parent)) else { continue };
             // A helper update could trip a check or a trigger, so it is left to the engine that has no other way.
             let nullable = ordering.engine.is_mysql()
@@ -147,11 +151,11 @@ impl Subset {
 
 impl Cycle {
     fn passes(mut self, subset: &Subset, ordering: &Ordering<'_>) -> Result<Vec<Pass>> {
-        let change = |table: usize, row: Vec<Cell>| match ordering.doomed {
+        let change = |table: model::TableId, row: Vec<Cell>| match ordering.doomed {
             Some(_) => Change::new(table, Some(row), None),
             None => Change::new(table, None, Some(row)),
         };
-        let rows = std::mem::take(&mut self.rows).into_iter().enumerate();
+        let rows = std::mem::take(&mut self.rows).into_iter_enumerated();
         let changes: Vec<Change> =
             rows.flat_map(|(table, rows)| rows.into_iter().map(move |row| change(table, row))).collect();
         let (engine, knowledge) = (ordering.engine.spec().planning, Knowledge { rows: true, ..Knowledge::default() });

@@ -177,12 +177,12 @@ impl Scope {
 
     fn modelled(&self, mapping: &Mapping) -> Vec<Association> {
         let comparison = Comparison::new(mapping, &self.inspection);
-        let association = |(id, key): (usize, &crate::model::ForeignKey)| {
+        let association = |(id, key): (crate::model::ForeignKeyId, &crate::model::ForeignKey)| {
             let ((columns, parent, parent_columns), pair) =
                 (comparison.ends(id)?, comparison.pairs[key.table].as_ref()?);
             Some(Association::between((pair.position, columns), (parent, parent_columns)))
         };
-        comparison.stored.foreign_keys.iter().enumerate().filter_map(association).collect()
+        comparison.stored.foreign_keys.iter_enumerated().filter_map(association).collect()
     }
 
     fn given(&self, rules: &Rules) -> Result<Vec<Association>> {

@@ -3,152 +3,216 @@
 //! It runs at each flush, not at `remove`, so a child that is moved after its parent's removal survives. Where the
 //! answer depends on rows that are not loaded, it names them and is called again once they are.
 
+mod dangling;
+mod needs;
+mod orphans;
+
 use foldhash::HashMap;
-use indexmap::{IndexMap, IndexSet};
+use indexmap::IndexSet;
+pub(crate) use needs::Need;
+use needs::Needs;
 
-use super::references::Target;
+use super::marks::ReferenceMark;
+use super::relationships::Target;
 use super::{Collection, Removal, Slot, Tracker};
-use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Content, Datum, EntityId, ForeignKeyId, Mapping, OnDelete, PRIMARY, RawRef, Schema};
+use crate::error::Result;
+use crate::model::{Datum, EntityId, ForeignKeyId, Mapping, OnDelete, PRIMARY, Schema};
 use crate::value::Key;
-
-pub(crate) enum Need {
-    Members(Collection, Vec<Slot>),
-    /// The rows with these values in one unique key.
-    Rows(EntityId, u16, Vec<Key>),
-    Stubs(EntityId, Vec<Slot>),
-}
 
 /// The progress of one flush.
 #[derive(Default)]
 pub(crate) struct Consequences {
     /// Load every row that the database's cascades would take, and every stub.
-    pub(crate) exhaustive: bool,
-    /// How much of the tracker's list of removals is dealt with, apart from `waiting`.
+    is_exhaustive: bool,
+    /// How much of the store's list of removals is dealt with, apart from `waiting`.
     done: usize,
     waiting: Vec<Slot>,
+    needs: Needs,
     /// The references that lead to a removed entity and do not take their holder with them.
     dangling: IndexSet<(Slot, ForeignKeyId, Slot)>,
     /// The references that the database is going to clear.
     pub(super) cleared: Vec<(Slot, ForeignKeyId)>,
     /// Who is going to hold each value of a referenced unique key, among the touched entities.
     holders: HashMap<(EntityId, usize, Key), Slot>,
-    members: IndexMap<Collection, Vec<Slot>>,
-    rows: IndexMap<(EntityId, u16), IndexSet<Key>>,
-    stubs: IndexMap<EntityId, Vec<Slot>>,
 }
 
 impl Consequences {
-    /// Goes over every removal again, after more entities have arrived.
-    pub(crate) fn restart(&mut self) {
-        (self.done, self.waiting, self.cleared) = (0, Vec::new(), Vec::new());
+    /// Starts over, and leaves nothing to the database's cascades that the plan cannot see.
+    pub(crate) fn load_everything(&mut self) {
+        self.is_exhaustive = true;
+        self.restart();
     }
 
-    fn take_needs(&mut self) -> Vec<Need> {
-        let stubs = self.stubs.drain(..).map(|(entity, slots)| Need::Stubs(entity, slots));
-        let members = self.members.drain(..).map(|(collection, owners)| Need::Members(collection, owners));
-        let rows = self.rows.drain(..).map(|((entity, via), keys)| Need::Rows(entity, via, keys.into_iter().collect()));
-        stubs.chain(members).chain(rows).collect()
+    /// Goes over every removal again, after more entities have arrived.
+    fn restart(&mut self) {
+        self.done = 0;
+        self.waiting.clear();
+        self.dangling.clear();
+        self.cleared.clear();
     }
 }
 
 impl Tracker {
     /// Removes what has to go with what is known. Returns what has to be loaded first, and nothing when it is done.
     pub(crate) fn imply(&mut self, schema: &Schema, state: &mut Consequences) -> Result<Vec<Need>> {
-        self.settle();
+        self.fix_up();
+        let mapping = self.mapping.clone();
         if state.done == 0 {
-            self.remove_orphans(state)?;
-            self.follow_unique_keys(state)?;
+            self.remove_orphans(&mapping, &mut state.needs)?;
+            self.follow_unique_keys(&mapping, state)?;
         }
-        let incomplete = !state.members.is_empty() || !state.rows.is_empty();
-        let (mapping, mut open) = (self.mapping.clone(), std::mem::take(&mut state.waiting));
-        while let Some(slot) = open.pop().or_else(|| self.removed.get(state.done).copied().inspect(|_| state.done += 1))
-        {
-            if !self.cascade(&mapping, schema, slot, state)? {
-                state.waiting.push(slot);
+        let has_early_needs = !state.needs.is_empty();
+        loop {
+            self.cascade_all(&mapping, schema, state)?;
+            if !state.needs.is_empty() || !self.remove_displaced_children(&mut state.needs)? {
+                break;
             }
         }
         if state.waiting.is_empty() {
-            self.find_unseen_parents(state);
+            self.find_unseen_parents(&mapping, &mut state.needs);
         }
-        let needs = state.take_needs();
-        match (needs.is_empty(), state.waiting.is_empty()) {
-            (true, _) => self.settle_dangling(state)?,
-            (false, finished) if finished || incomplete => state.restart(),
-            _ => {}
+        if state.needs.is_empty() {
+            self.settle_dangling(state)?;
+        }
+        let needs = state.needs.take();
+        if !needs.is_empty() && (state.waiting.is_empty() || has_early_needs) {
+            state.restart();
         }
         Ok(needs)
     }
 
-    fn remove_orphans(&mut self, state: &mut Consequences) -> Result<()> {
-        // A listener's edit may have been taken back since.
-        let cleared = self.intents.orphans.iter().filter(|&&(slot, id)| self.target_of(slot, id).is_none());
-        let mut orphans: Vec<Slot> = cleared.map(|&(slot, _)| slot).collect();
-        orphans.sort_unstable();
-        orphans.into_iter().for_each(|slot| self.remove(slot, Removal::Implied));
-        for (foreign_key, former) in self.intents.abandoned.clone() {
-            self.index_children(foreign_key);
-            if let Some(slot) = self.fetched(self.mapping.relation(foreign_key).parent, &former, state)?.flatten()
-                && self.children_of(slot, foreign_key).is_empty()
-            {
-                self.remove(slot, Removal::Implied);
+    fn cascade_all(&mut self, mapping: &Mapping, schema: &Schema, state: &mut Consequences) -> Result<()> {
+        let mut open = std::mem::take(&mut state.waiting);
+        while let Some(slot) =
+            open.pop().or_else(|| self.removed().get(state.done).copied().inspect(|_| state.done += 1))
+        {
+            if !self.cascade(mapping, schema, slot, state)? {
+                state.waiting.push(slot);
             }
         }
         Ok(())
     }
 
-    /// The target of a reference, or `Some(None)` if there is none. `None` means that it has to be loaded.
-    fn fetched(&self, entity: EntityId, reference: &RawRef, state: &mut Consequences) -> Result<Option<Option<Slot>>> {
-        Ok(match (self.resolve(entity, reference)?, &reference.key) {
-            (None, Some(key)) if !self.is_missing(entity, reference.via, key) => {
-                state.rows.entry((entity, reference.via)).or_default().insert(key.clone());
-                None
+    /// Draws the consequences of one removal. Returns whether all that it needed was here.
+    fn cascade(&mut self, mapping: &Mapping, schema: &Schema, slot: Slot, state: &mut Consequences) -> Result<bool> {
+        let envelope = self.envelope(slot);
+        let entity = envelope.entity();
+        let map = &mapping.entities[entity];
+        let owning = || map.references.iter().copied().filter(|&id| mapping.relation(id).removes_parent);
+        // No row of a stub's class has the key, though one of another class may.
+        let is_other_class = envelope.is_stub() && !envelope.is_stored() && map.discriminator.is_some();
+        if is_other_class || matches!(envelope.removal(), Removal::No | Removal::Vanished | Removal::Final) {
+            return Ok(true);
+        }
+        let is_replaced = envelope.is_stored() && self.successor(slot).is_some();
+        if envelope.is_stub() && envelope.is_stored() {
+            let is_key_enough = map.discriminator.is_none()
+                && owning().next().is_none()
+                && self.natural_keys(entity).next().is_none()
+                && !schema.tables[entity.table()].is_inexact(PRIMARY);
+            if state.is_exhaustive || is_replaced || !is_key_enough {
+                state.needs.entity(entity, slot);
+                return Ok(false);
             }
-            (found, _) => Some(found),
-        })
+        }
+
+        let mut is_complete = true;
+        for &id in &map.referrers {
+            if self.envelope(slot).is_stub() || self.is_a(slot, mapping.targets[id]) {
+                is_complete &= self.cascade_to_children(mapping, slot, id, is_replaced, state);
+            }
+        }
+        for &(link, side) in map.links.iter().filter(|&&(link, side)| mapping.links[link].cascades[side]) {
+            let collection = Collection::Linked(link, side);
+            if self.require_fresh(slot, collection, &mut state.needs) {
+                for member in self.members(slot, collection) {
+                    self.store.remove(member, Removal::Implied, None);
+                }
+            } else {
+                is_complete = false;
+            }
+        }
+        for id in owning() {
+            if let Datum::Reference(reference) = self.leaf(slot, mapping.relation(id).leaf) {
+                is_complete &= self.remove_unless_held(id, &reference, !self.has_moved(slot, id), &mut state.needs)?;
+            }
+        }
+        Ok(is_complete)
     }
 
-    /// Whether the members are all here. If not, they are asked for.
-    fn require(&self, owner: Slot, collection: Collection, state: &mut Consequences) -> bool {
-        let complete = !self.envelope(owner).stored || self.is_complete(owner, collection);
-        if !complete {
-            state.members.entry(collection).or_default().push(owner);
+    /// Returns whether the children that matter were here.
+    fn cascade_to_children(
+        &mut self,
+        mapping: &Mapping,
+        parent: Slot,
+        id: ForeignKeyId,
+        is_replaced: bool,
+        state: &mut Consequences,
+    ) -> bool {
+        let relation = mapping.relation(id);
+        let foreign_key = &mapping.schema.foreign_keys[id];
+        let action = foreign_key.action();
+        let is_inherited = foreign_key.key != PRIMARY && self.heir(parent, foreign_key.key, state).is_some();
+        // A row that is replaced is never deleted, so the database neither acts for it nor objects.
+        let is_unwatched =
+            foreign_key.emulated || is_replaced && (relation.removes_children || action != OnDelete::NoAction);
+        let is_here =
+            if is_unwatched || relation.removes_children && (!foreign_key.constrained || action == OnDelete::SetNull) {
+                // Nothing would show that another user has added a child since they were loaded.
+                self.require_fresh(parent, Collection::Inverse(id), &mut state.needs)
+            } else if relation.removes_children || is_inherited || state.is_exhaustive && action == OnDelete::Cascade {
+                self.require(parent, Collection::Inverse(id), &mut state.needs)
+            } else {
+                true
+            };
+        if !is_here || self.has_none(relation.child) {
+            return is_here;
         }
-        complete
+        self.index_children(id);
+        let has_row = self.envelope(parent).is_stored();
+        for child in self.children_of(parent, id) {
+            match action {
+                // Another user has deleted the parent, and has seen to its children.
+                _ if !has_row && !self.has_moved(child, id) => {}
+                _ if self.has_mark(child, id, ReferenceMark::Late) => _ = state.dangling.insert((child, id, parent)),
+                _ if relation.removes_children => self.store.remove(child, Removal::Implied, Some(id)),
+                OnDelete::Cascade => self.store.remove(child, Removal::ByDatabase, Some(id)),
+                _ => _ = state.dangling.insert((child, id, parent)),
+            }
+        }
+        true
     }
 
     /// A reference to a unique key that is not the primary one follows its target when that key changes.
-    fn follow_unique_keys(&mut self, state: &mut Consequences) -> Result<()> {
-        let mapping = self.mapping.clone();
+    fn follow_unique_keys(&mut self, mapping: &Mapping, state: &mut Consequences) -> Result<()> {
         let is_natural = |id: &ForeignKeyId| mapping.schema.foreign_keys[*id].key != PRIMARY;
-        if !(0..mapping.schema.foreign_keys.len()).any(|id| is_natural(&id)) {
+        if !mapping.schema.foreign_keys.keys().any(|id| is_natural(&id)) {
             return Ok(());
         }
-        for slot in self.dirty.clone() {
+        for slot in self.touched().to_vec() {
             if !self.envelope(slot).is_live() {
                 continue;
             }
-            let (entity, map) = (self.envelope(slot).entity(), &mapping.entities[self.envelope(slot).entity()]);
-            for id in map.referrers.iter().copied().filter(is_natural) {
+            let entity = self.envelope(slot).entity();
+            for id in mapping.entities[entity].referrers.iter().copied().filter(is_natural) {
                 let key = mapping.schema.foreign_keys[id].key;
                 let current = self.current_key(slot, key);
-                if self.envelope(slot).stored
-                    && current != self.stored_key(slot, key)
-                    && self.require(slot, Collection::Inverse(id), state)
-                {
+                let is_changed = self.envelope(slot).is_stored() && current != self.stored_key(slot, key);
+                if is_changed && self.require(slot, Collection::Inverse(id), &mut state.needs) {
                     self.index_children(id);
-                    self.children_of(slot, id).into_iter().for_each(|child| self.touch(child));
+                    self.children_of(slot, id).into_iter().for_each(|child| self.store.touch(child));
                 }
                 state.holders.extend(current.map(|value| ((entity, key, value), slot)));
             }
             // A reference that was made from a primary key needs its target's row, to learn the other key.
-            for id in map.references.iter().copied().filter(is_natural) {
-                let (relation, key) = (mapping.relation(id), mapping.schema.foreign_keys[id].key);
+            for id in mapping.entities[entity].references.iter().copied().filter(is_natural) {
+                let relation = mapping.relation(id);
+                let reference = self.reference(slot, relation.leaf);
                 if let Some(reference) =
-                    self.leaf(slot, relation.leaf).reference().filter(|reference| usize::from(reference.via) != key)
+                    reference.filter(|own| usize::from(own.via) != mapping.schema.foreign_keys[id].key)
                 {
-                    self.fetched(relation.parent, reference, state)
-                        .map_err(|error| error.context(self.describe(slot)))?;
+                    let found = self.require_target(relation.parent, &reference, &mut state.needs);
+                    found.map_err(|error| error.context(self.describe(slot)))?;
                 }
             }
         }
@@ -157,169 +221,64 @@ impl Tracker {
 
     /// The entity that takes over a removed one's value of a unique key.
     fn heir(&self, slot: Slot, key: usize, state: &Consequences) -> Option<Slot> {
-        match self.envelope(slot) {
-            envelope if !envelope.stored => None,
-            _ if key == PRIMARY => self.successor(slot),
-            envelope => state
-                .holders
-                .get(&(envelope.entity(), key, self.stored_key(slot, key)?))
-                .copied()
-                .filter(|&heir| self.envelope(heir).is_live()),
+        let envelope = self.envelope(slot);
+        if key == PRIMARY {
+            return self.successor(slot).filter(|_| envelope.is_stored());
         }
-    }
-
-    /// Draws the consequences of one removal. Returns whether all that it needed was here.
-    fn cascade(&mut self, mapping: &Mapping, schema: &Schema, slot: Slot, state: &mut Consequences) -> Result<bool> {
-        let entity = self.envelope(slot).entity();
-        let map = &mapping.entities[entity];
-        let owned = || map.references.iter().map(|&id| mapping.relation(id)).filter(|relation| relation.removes_parent);
-        // No row of its class has the key, though one of another class may.
-        if self.envelope(slot).stub && !self.envelope(slot).stored && map.discriminator.is_some() {
-            return Ok(true);
-        }
-        let replaced = self.envelope(slot).stored && self.successor(slot).is_some();
-        if self.envelope(slot).stub && self.envelope(slot).stored {
-            let by_key_alone = map.discriminator.is_none()
-                && owned().next().is_none()
-                && self.natural_keys(entity).next().is_none()
-                && !schema.tables[entity].is_inexact(PRIMARY);
-            if state.exhaustive || replaced || !by_key_alone {
-                state.stubs.entry(entity).or_default().push(slot);
-                return Ok(false);
-            }
-        }
-
-        let mut complete = true;
-        for &id in &map.referrers {
-            let (relation, foreign_key) = (mapping.relation(id), &mapping.schema.foreign_keys[id]);
-            if !self.envelope(slot).stub && !self.is_a(slot, mapping.targets[id]) {
-                continue;
-            }
-            let action = foreign_key.action();
-            let inherited = foreign_key.key != PRIMARY && self.heir(slot, foreign_key.key, state).is_some();
-            // A row that is replaced is never deleted, so the database will not act for it.
-            let by_hand = relation.removes_children
-                || foreign_key.emulated
-                || inherited
-                || replaced && action != OnDelete::NoAction;
-            if by_hand || state.exhaustive && action == OnDelete::Cascade {
-                complete &= self.require(slot, Collection::Inverse(id), state);
-            }
-            if self.counts[relation.child] == 0 {
-                continue;
-            }
-            self.index_children(id);
-            for child in self.children_of(slot, id) {
-                match action {
-                    _ if self.intents.late.contains(&(child, id)) => _ = state.dangling.insert((child, id, slot)),
-                    _ if relation.removes_children => self.remove(child, Removal::Implied),
-                    OnDelete::Cascade => self.remove(child, Removal::ByDatabase),
-                    _ => _ = state.dangling.insert((child, id, slot)),
-                }
-            }
-        }
-        for &(link, side) in map.links.iter().filter(|&&(link, side)| mapping.links[link].cascades[side]) {
-            complete &= self.require(slot, Collection::Linked(link, side), state);
-            self.members(slot, Collection::Linked(link, side))
-                .into_iter()
-                .for_each(|member| self.remove(member, Removal::Implied));
-        }
-        for relation in owned() {
-            let Datum::Reference(reference) = self.leaf(slot, relation.leaf) else { continue };
-            match self.fetched(relation.parent, &reference, state)? {
-                Some(target) => target.into_iter().for_each(|target| self.remove(target, Removal::Implied)),
-                None => complete = false,
-            }
-        }
-        Ok(complete)
+        let heir = state.holders.get(&(envelope.entity(), key, self.stored_key(slot, key)?));
+        heir.copied().filter(|&heir| self.envelope(heir).is_live())
     }
 
     /// The database's cascade may reach a tracked entity through rows that are not. Asks for the next of those rows,
     /// going up from the tracked entities, which bounds the work by what is loaded and not by what is deleted.
-    fn find_unseen_parents(&mut self, state: &mut Consequences) {
-        let mapping = self.mapping.clone();
+    fn find_unseen_parents(&mut self, mapping: &Mapping, needs: &mut Needs) {
         let mut deleted: Vec<EntityId> = Vec::new();
-        for envelope in self.removed.iter().map(|&slot| self.envelope(slot)).filter(|envelope| envelope.stored) {
-            if !deleted.contains(&envelope.entity()) {
+        for envelope in self.removed().iter().map(|&slot| self.envelope(slot)) {
+            if envelope.is_stored() && !deleted.contains(&envelope.entity()) {
                 deleted.push(envelope.entity());
             }
         }
-        let victims: std::collections::BTreeSet<EntityId> =
-            deleted.into_iter().flat_map(|table| mapping.schema.cascades_from(table)).collect();
-        for (parent, map) in victims.into_iter().filter_map(|victim| Some((victim, mapping.entities.get(victim)?))) {
-            for &id in map.referrers.iter().filter(|&&id| mapping.schema.foreign_keys[id].constrained) {
-                let relation = mapping.relation(id);
-                if self.counts[relation.child] == 0 {
-                    continue;
-                }
-                self.index_children(id);
-                let acts = mapping.schema.foreign_keys[id].on_delete != OnDelete::NoAction;
-                let current = self.children[id].iter().flat_map(HashMap::keys).filter(|_| acts).cloned();
-                let touched = self.touched().filter(|&slot| self.envelope(slot).entity() == relation.child);
-                let former = touched.filter_map(|slot| match self.envelope(slot).base() {
-                    Some(base) => self.target(base[relation.leaf].reference()?),
-                    None => self.target_of(slot, id),
-                });
+        let victims: IndexSet<_> =
+            deleted.into_iter().flat_map(|entity| mapping.schema.cascades_from(entity.table())).collect();
+        let referrers =
+            victims.into_iter().filter_map(|table| mapping.entities.get(table.entity())).flat_map(|map| &map.referrers);
+        for &id in referrers.filter(|&&id| mapping.schema.foreign_keys[id].constrained) {
+            let relation = mapping.relation(id);
+            if self.has_none(relation.child) {
+                continue;
+            }
+            self.index_children(id);
+            let acts = mapping.schema.foreign_keys[id].on_delete != OnDelete::NoAction;
+            let current = self.relationships.children(id).filter(|_| acts).into_iter().flat_map(HashMap::keys).cloned();
+            let touched = self.touched_rows().filter(|&slot| self.envelope(slot).entity() == relation.child);
+            let former = touched.filter_map(|slot| match self.envelope(slot).snapshot() {
+                Some(read) => self.target(read[relation.leaf].reference()?),
+                None => self.target_of(slot, id),
+            });
+            for target in current.chain(former) {
+                let found = self.locate(relation.parent, &target);
+                let Target::Key { via, key, stored } = target else { continue };
                 // A new entity may have the key of a stored row that is not loaded.
-                let unseen = |target: &Target| {
-                    self.locate(parent, target).is_none_or(|slot| {
-                        matches!(target, Target::Key { stored: true, .. }) && !self.envelope(slot).stored
-                    })
-                };
-                for target in current.chain(former).filter(unseen) {
-                    if let Target::Key { via, key, .. } = target
-                        && !self.is_missing(parent, via, &key)
-                    {
-                        state.rows.entry((parent, via)).or_default().insert(key);
-                    }
+                let is_unseen = found.is_none_or(|slot| stored && !self.envelope(slot).is_stored());
+                if is_unseen && !self.identity.is_missing(relation.parent, via, &key) {
+                    needs.row(relation.parent, via, key);
                 }
             }
         }
     }
 
-    /// Clears, passes on or refuses each reference of a surviving entity to a removed one.
-    fn settle_dangling(&mut self, state: &mut Consequences) -> Result<()> {
-        for (child, id, parent) in std::mem::take(&mut state.dangling) {
-            let (foreign_key, leaf) = (self.mapping.schema.foreign_keys[id].clone(), self.mapping.relation(id).leaf);
-            let (late, moved) = (self.intents.late.contains(&(child, id)), self.has_moved(child, id));
-            match (foreign_key.action(), self.heir(parent, foreign_key.key, state)) {
-                _ if !self.envelope(child).is_live() => {}
-                (OnDelete::SetNull, heir) if !late => {
-                    let is_left_to_database =
-                        !foreign_key.emulated && heir.is_none() && self.successor(parent).is_none();
-                    if is_left_to_database && !self.envelope(child).touched {
-                        state.cleared.push((child, id));
-                    } else {
-                        self.derive(child, leaf, Datum::NULL)?;
-                    }
-                }
-                (_, Some(heir)) if !moved => {
-                    self.derive(child, leaf, Datum::Reference(RawRef::to_handle(self.handle(heir))))?
-                }
-                _ if !moved && !foreign_key.constrained => {}
-                _ => {
-                    let name = &self.map(child).leaves[leaf].name;
-                    let (child, parent) = (self.describe(child), self.describe(parent));
-                    let message = format!(
-                        "{child}: `{name}` refers to {parent}, which was removed. Point it elsewhere, or remove this entity too."
-                    );
-                    return Err(Error::new(ErrorKind::ForeignKeyViolation, message));
-                }
-            }
+    /// Makes the next flush read again the children that removed entities take with them.
+    /// Returns whether there are any.
+    pub(crate) fn unload_cascades(&mut self) -> bool {
+        let mut collections = Vec::new();
+        for &slot in self.removed().iter().filter(|&&slot| self.envelope(slot).is_stored()) {
+            let cascading = self.map(slot).referrers.iter().filter(|&&id| self.mapping.relation(id).removes_children);
+            collections.extend(cascading.map(|&id| (slot, Collection::Inverse(id))));
         }
-        Ok(())
-    }
-
-    /// Whether two leaves mean the same, however their references were made.
-    pub(crate) fn same(&self, content: Content, left: &Datum, right: &Datum) -> bool {
-        let (Content::Reference(id), Some(one), Some(other)) = (content, left.reference(), right.reference()) else {
-            return left == right;
-        };
-        let target =
-            |reference: &RawRef| self.resolve(self.mapping.schema.foreign_keys[id].target, reference).ok().flatten();
-        match (one.stored && other.stored, &one.key) {
-            (true, Some(_)) => one.key == other.key,
-            _ => one == other || target(one).is_some_and(|slot| target(other) == Some(slot)),
+        collections.retain(|&(owner, collection)| self.is_complete(owner, collection));
+        for &(owner, collection) in &collections {
+            self.unload(owner, collection);
         }
+        !collections.is_empty()
     }
 }

@@ -1,84 +1,34 @@
-//! The members of associations, and whether they are loaded.
+//! The members of associations, as the application sees them.
 
 use std::cmp::Ordering;
 
+use foldhash::HashSet;
 use indexmap::IndexSet;
 
-use super::references::{Children, Target};
-use super::{Slot, Tracker};
+use super::relationships::{Children, Target};
+use super::view::View;
+use super::{Collection, Reading, Slot, Tracker};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Content, Datum, EntityId, ForeignKeyId, LinkId, Mapping, Member, RawRef, Role};
+use crate::model::{Datum, EntityId, ForeignKeyId, Member, RawRef, Role};
 use crate::value::{Key, SqlType, Value, decimal};
-
-/// The side of an association that holds no foreign key.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Collection {
-    Inverse(ForeignKeyId),
-    Linked(LinkId, usize),
-}
-
-/// How a collection was loaded.
-#[derive(Debug, Clone, Default)]
-pub(super) struct View {
-    /// The members in the order that a graph asked for, then those that were linked since.
-    shown: Option<Box<IndexSet<Slot>>>,
-    /// A filter hid some members, so only those in `shown` are shown.
-    pub(super) filtered: bool,
-    /// The default filters did, all of them and nothing else, at this count of writes.
-    pub(super) screened: Option<u32>,
-    /// A graph has decided the order of `shown`.
-    ordered: bool,
-    /// Some members may not be tracked.
-    partial: bool,
-    /// Envelope loaded it for its own sake, past the default filters, so the application does not see it.
-    pub(super) unseen: bool,
-}
-
-/// What a read of a collection was subject to.
-#[derive(Clone, Copy)]
-pub(crate) struct Reading {
-    /// A graph's filter, a graph's order, and default filters.
-    pub(crate) narrowed: bool,
-    pub(crate) ordered: bool,
-    pub(crate) screened: bool,
-    /// It did without some default filter.
-    pub(crate) lifted: bool,
-    /// See [`View::unseen`].
-    pub(crate) unseen: bool,
-}
-
-impl Collection {
-    /// The entity of its members.
-    pub(crate) fn target(self, mapping: &Mapping) -> EntityId {
-        match self {
-            Self::Inverse(foreign_key) => mapping.relation(foreign_key).child,
-            Self::Linked(link, side) => mapping.links[link].entities[1 - side],
-        }
-    }
-    pub(crate) fn of(role: &Role) -> Option<Self> {
-        match *role {
-            Role::Inverse { foreign_key, .. } => Some(Self::Inverse(foreign_key)),
-            Role::Linked { link, side } => Some(Self::Linked(link, side)),
-            _ => None,
-        }
-    }
-}
 
 impl Tracker {
     /// Whether every member is tracked.
     pub(crate) fn is_complete(&self, slot: Slot, collection: Collection) -> bool {
-        self.envelope(slot).born || self.loaded.get(&(slot, collection)).is_some_and(|view| !view.partial)
+        self.envelope(slot).was_added() || self.envelope(slot).view(collection).is_some_and(|view| !view.partial)
     }
 
-    pub(super) fn unload(&mut self, owner: Slot, collection: Collection) {
-        self.loaded.remove(&(owner, collection));
-        if std::mem::take(&mut self.envelope_mut(owner).born) {
-            for other in
-                self.collections_of(self.envelope(owner).entity()).into_iter().filter(|&other| other != collection)
-            {
-                self.loaded.entry((owner, other)).or_default();
+    /// The collection has to be read again before it is shown.
+    pub(crate) fn unload(&mut self, owner: Slot, collection: Collection) {
+        if self.envelope(owner).was_added() {
+            self.store.forget_addition(owner);
+            for other in self.collections_of(self.envelope(owner).entity()) {
+                if self.envelope(owner).view(other).is_none() {
+                    self.store.set_view(owner, other, View::default());
+                }
             }
         }
+        self.store.take_view(owner, collection);
     }
 
     /// The collections that an entity has a field for.
@@ -90,58 +40,63 @@ impl Tracker {
     pub(crate) fn members(&self, slot: Slot, collection: Collection) -> Vec<Slot> {
         match collection {
             Collection::Inverse(foreign_key) => self.children_of(slot, foreign_key),
-            Collection::Linked(link, side) => {
-                self.links[link].members(side, slot).filter(|&member| self.envelope(member).is_live()).collect()
-            }
+            Collection::Linked(link, side) => self
+                .relationships
+                .links(link)
+                .members(side, slot)
+                .filter(|&member| self.envelope(member).is_live())
+                .collect(),
         }
     }
 
+    #[inline]
     pub(super) fn show(&mut self, owner: Slot, collection: Collection, member: Slot) {
-        if let Some(shown) = self.loaded.get_mut(&(owner, collection)).and_then(|view| view.shown.as_mut()) {
+        if let Some(shown) = self.store.view_mut(owner, collection).and_then(|view| view.shown.as_mut()) {
             shown.insert(member);
         }
     }
 
     /// Takes in the members that the database has. Returns the tracked ones that it should have had and did not.
     pub(crate) fn fill(&mut self, owner: Slot, collection: Collection, stored: &[Slot], reading: Reading) -> Vec<Slot> {
-        let (filtered, ordered) = (reading.narrowed || reading.screened, reading.ordered);
-        let mut strays = Vec::new();
-        let mut shown = (filtered || ordered).then(|| Box::new(stored.iter().copied().collect::<IndexSet<Slot>>()));
-        match collection {
+        let filtered = reading.narrowed || reading.screened;
+        let (newcomers, strays) = match collection {
             Collection::Linked(link, side) => {
-                self.links[link].fill(side, owner, stored, !filtered);
-                shown.iter_mut().for_each(|shown| shown.extend(self.links[link].added(side, owner)));
+                let links = self.relationships.links_mut(link);
+                links.fill(side, owner, stored, !filtered);
+                (links.added(side, owner).collect(), Vec::new())
             }
-            Collection::Inverse(foreign_key) => {
-                self.index_children(foreign_key);
-                self.note_spellings(owner, foreign_key, stored);
-                let mut members = self.children_of(owner, foreign_key);
-                if members.len() != stored.len()
-                    || stored.iter().any(|&member| self.envelope(member).touched || !self.envelope(member).is_live())
-                {
-                    let found: foldhash::HashSet<Slot> = stored.iter().copied().collect();
-                    members.retain(|member| !found.contains(member));
-                    members.sort_unstable();
-                    let moved_here;
-                    (moved_here, strays) = members.into_iter().partition(|&member| self.has_moved(member, foreign_key));
-                    shown.iter_mut().for_each(|shown| shown.extend(&moved_here));
-                }
-            }
-        }
-        self.doubt_collection(owner, collection);
-        let view = match self.loaded.remove(&(owner, collection)) {
+            Collection::Inverse(foreign_key) => self.children_besides(owner, foreign_key, stored),
+        };
+        self.undo.note_collection_read(&self.store, owner, collection);
+        let view = match self.store.take_view(owner, collection) {
             Some(earlier) if reading.unseen => View { partial: false, ..earlier },
             _ => View {
-                shown,
+                shown: (filtered || reading.ordered)
+                    .then(|| Box::new(IndexSet::from_iter([stored, &newcomers].concat()))),
                 filtered,
-                screened: (reading.screened && !reading.narrowed && !reading.lifted).then_some(self.writes),
-                ordered: ordered || reading.narrowed,
+                screened: (reading.screened && !reading.narrowed && !reading.lifted).then_some(self.visibility.epoch()),
+                ordered: reading.ordered || reading.narrowed,
                 partial: filtered,
                 unseen: reading.unseen,
             },
         };
-        self.loaded.insert((owner, collection), view);
+        self.store.set_view(owner, collection, view);
         if filtered { Vec::new() } else { strays }
+    }
+
+    /// The tracked children that are not among the `stored` ones: those that this side has moved here, and the others.
+    fn children_besides(&mut self, owner: Slot, foreign_key: ForeignKeyId, stored: &[Slot]) -> (Vec<Slot>, Vec<Slot>) {
+        self.index_children(foreign_key);
+        self.note_spellings(owner, foreign_key, stored);
+        let mut children = self.children_of(owner, foreign_key);
+        let is_clean = |&child: &Slot| !self.envelope(child).is_touched() && self.envelope(child).is_live();
+        if children.len() == stored.len() && stored.iter().all(is_clean) {
+            return (Vec::new(), Vec::new());
+        }
+        let stored: HashSet<Slot> = stored.iter().copied().collect();
+        children.retain(|child| !stored.contains(child));
+        children.sort_unstable();
+        children.into_iter().partition(|&child| self.has_moved(child, foreign_key))
     }
 
     /// A short cut of [`fill`](Self::fill) for children that are the first of their type: the index is then what the
@@ -153,51 +108,43 @@ impl Tracker {
         keys: Vec<Key>,
         children: &mut [(usize, Slot)],
     ) -> bool {
-        let (foreign_key, map) =
-            (&self.mapping.schema.foreign_keys[id], &self.mapping.entities[self.mapping.relation(id).child]);
+        let foreign_key = &self.mapping.schema.foreign_keys[id];
+        let map = &self.mapping.entities[self.mapping.relation(id).child];
         let is_text =
             |&column: &usize| self.mapping.schema.tables[foreign_key.table].columns[column].ty == SqlType::Text;
         let is_plain = map.discriminator.is_none() && !foreign_key.columns.iter().any(is_text);
-        if self.children[id].is_some() || !is_plain || self.mapping.avoids_short_cuts {
+        if self.relationships.children(id).is_some() || !is_plain || self.mapping.avoids_short_cuts {
             return false;
         }
         children.sort_by_key(|&(owner, _)| owner);
-        let (mut index, via) = (Children::default(), foreign_key.key as u16);
+        let mut index = Children::default();
+        let via = foreign_key.key as u16;
         index.reserve(owners.len().min(children.len()));
         for siblings in children.chunk_by(|one, next| one.0 == next.0) {
             let target = Target::Key { via, key: keys[siblings[0].0].clone(), stored: true };
             index.insert(target, siblings.iter().map(|&(_, child)| child).collect());
         }
-        self.children[id] = Some(index);
-        self.loaded.reserve(owners.len());
+        self.relationships.set_children(id, index);
         for &owner in owners {
-            self.doubt_collection(owner, Collection::Inverse(id));
-            self.loaded.insert((owner, Collection::Inverse(id)), View::default());
+            self.undo.note_collection_read(&self.store, owner, Collection::Inverse(id));
+            self.store.set_view(owner, Collection::Inverse(id), View::default());
         }
         true
     }
 
     /// Under a collation, a child may spell its parent's key differently.
     fn note_spellings(&mut self, owner: Slot, foreign_key: ForeignKeyId, children: &[Slot]) {
-        let (relation, schema) = (self.mapping.relation(foreign_key).clone(), &self.mapping.schema);
-        let is_text = |&column: &usize| schema.tables[relation.child].columns[column].ty == SqlType::Text;
+        let relation = self.mapping.relation(foreign_key).clone();
+        let schema = &self.mapping.schema;
+        let is_text = |&column: &usize| schema.tables[relation.child.table()].columns[column].ty == SqlType::Text;
         if !schema.foreign_keys[foreign_key].columns.iter().any(is_text) {
             return;
         }
-        for &child in children.iter().filter(|&&child| !self.envelope(child).touched).collect::<Vec<&Slot>>() {
+        for &child in children.iter().filter(|&&child| !self.envelope(child).is_touched()).collect::<Vec<&Slot>>() {
             if let Datum::Reference(RawRef { key: Some(key), via, .. }) = self.leaf(child, relation.leaf) {
                 self.note_answer(relation.parent, via, &key, Some(owner));
             }
         }
-    }
-
-    /// Whether the reference is not the stored one.
-    pub(super) fn has_moved(&self, slot: Slot, foreign_key: ForeignKeyId) -> bool {
-        let (envelope, leaf) = (self.envelope(slot), self.mapping.relation(foreign_key).leaf);
-        !envelope.stored
-            || envelope
-                .base()
-                .is_some_and(|base| !self.same(Content::Reference(foreign_key), &base[leaf], &self.leaf(slot, leaf)))
     }
 
     /// What [`related`](Self::related) gives for a collection, in any order.
@@ -212,57 +159,63 @@ impl Tracker {
 
     /// The entities that an association leads to, or `NotLoaded`.
     pub(crate) fn related(&self, slot: Slot, member: &Member) -> Result<Vec<Slot>> {
-        let not_loaded = || member.descriptor.not_loaded(self.describe(slot));
-        let Some(collection) = Collection::of(&member.role) else {
-            let (Some(target), Datum::Reference(reference)) =
-                (self.mapping.target(&member.role), self.leaf(slot, member.leaves.start))
-            else {
-                return Ok(Vec::new());
-            };
-            return match (self.resolve(target, &reference)?, &reference.key) {
-                _ if self.is_hidden(target, &reference) => Ok(Vec::new()),
-                (Some(found), _) if !self.envelope(found).stub && self.inherits(found, member.target) => {
-                    Ok(vec![found])
-                }
-                (None, Some(key)) if !self.is_missing(target, reference.via, key) => Err(not_loaded()),
-                _ => {
-                    let (name, target) = (
-                        member.descriptor.name,
-                        member.target.unwrap_or(self.mapping.entities[target].descriptor).name,
-                    );
-                    let key = reference.key.as_ref().map(ToString::to_string).unwrap_or_default();
-                    Err(Error::new(
-                        ErrorKind::NotFound,
-                        format!("{}: `{name}` refers to {target} {key}, which does not exist.", self.describe(slot)),
-                    ))
-                }
-            };
-        };
-        let view = self.loaded.get(&(slot, collection));
-        if view.is_none_or(|view| view.unseen) && !self.envelope(slot).born {
-            return Err(not_loaded());
+        match Collection::of(&member.role) {
+            Some(collection) => self.shown_members(slot, member, collection),
+            None => self.shown_target(slot, member).map(Vec::from_iter),
+        }
+    }
+
+    fn shown_target(&self, slot: Slot, member: &Member) -> Result<Option<Slot>> {
+        let Some(entity) = self.mapping.target(&member.role) else { return Ok(None) };
+        let Datum::Reference(reference) = self.leaf(slot, member.leaves.start) else { return Ok(None) };
+        match (self.resolve(entity, &reference)?, &reference.key) {
+            _ if self.is_hidden(entity, &reference) => Ok(None),
+            (Some(found), _) if !self.envelope(found).is_stub() && self.inherits(found, member.target) => {
+                Ok(Some(found))
+            }
+            (None, Some(key)) if !self.identity.is_missing(entity, reference.via, key) => {
+                Err(member.descriptor.not_loaded(self.describe(slot)))
+            }
+            (_, key) => {
+                let message = format!(
+                    "{}: `{}` refers to {} {}, which does not exist.",
+                    self.describe(slot),
+                    member.descriptor.name,
+                    member.target.unwrap_or(self.mapping.entities[entity].descriptor).name,
+                    key.as_ref().map(ToString::to_string).unwrap_or_default()
+                );
+                Err(Error::new(ErrorKind::NotFound, message))
+            }
+        }
+    }
+
+    fn shown_members(&self, slot: Slot, member: &Member, collection: Collection) -> Result<Vec<Slot>> {
+        let view = self.envelope(slot).view(collection);
+        if view.is_none_or(|view| view.unseen) && !self.envelope(slot).was_added() {
+            return Err(member.descriptor.not_loaded(self.describe(slot)));
         }
         let mut members = self.members(slot, collection);
         if member.target.is_some_and(|class| class.heritage.parent.is_some()) {
             members.retain(|&other| self.inherits(other, member.target));
         }
-        match view.and_then(|view| Some((view.shown.as_ref()?, view))) {
-            Some((shown, &View { filtered, ordered, .. })) => {
-                let just_moved = |member: Slot| {
-                    self.awaiting == Some(member)
-                        && matches!(collection, Collection::Inverse(id) if self.has_moved(member, id))
-                };
-                members.retain(|member| !filtered || shown.contains(member) || just_moved(*member));
-                match ordered {
-                    true => members.sort_by_key(|member| (shown.get_index_of(member).unwrap_or(usize::MAX), *member)),
-                    false => self.arrange(&mut members, member),
-                }
-            }
+        // The entity that is lent has not been filed yet.
+        let has_just_moved = |other: Slot| {
+            self.relationships.lent() == Some(other)
+                && matches!(collection, Collection::Inverse(id) if self.has_moved(other, id))
+        };
+        let shown = view.and_then(|view| view.shown.as_deref());
+        if let Some(shown) = shown.filter(|_| view.is_some_and(|view| view.filtered)) {
+            members.retain(|other| shown.contains(other) || has_just_moved(*other));
+        }
+        match shown.filter(|_| view.is_some_and(|view| view.ordered)) {
+            Some(shown) => members.sort_by_key(|other| (shown.get_index_of(other).unwrap_or(usize::MAX), *other)),
             None => self.arrange(&mut members, member),
         }
         if let Role::Inverse { foreign_key, many: false } = member.role {
-            // Until a flush sorts it out two may claim the place, and the newcomer is the one that was meant.
-            members.sort_by_key(|&holder| !self.has_moved(holder, foreign_key));
+            // Until a flush sorts it out several may claim the place, and the last to come is the one that was meant.
+            members.sort_by_key(|&child| {
+                std::cmp::Reverse((self.is_unfiled(child, foreign_key), self.claim_rank(child, foreign_key)))
+            });
         }
         Ok(members)
     }
@@ -270,7 +223,11 @@ impl Tracker {
     /// By the mapping's `order_by` if it has one, then the stored members by key, then the new ones as they were added.
     fn arrange(&self, members: &mut [Slot], member: &Member) {
         let place = |&slot: &Slot| {
-            (!self.envelope(slot).stored, self.envelope(slot).key.as_ref().filter(|_| self.envelope(slot).stored), slot)
+            (
+                !self.envelope(slot).is_stored(),
+                self.envelope(slot).key().filter(|_| self.envelope(slot).is_stored()),
+                slot,
+            )
         };
         if !members.iter().map(place).is_sorted() {
             members.sort_by(|left, right| place(left).cmp(&place(right)));
@@ -284,44 +241,6 @@ impl Tracker {
             },
         );
         members.iter_mut().zip(keyed).for_each(|(place, (_, slot))| *place = slot);
-    }
-
-    /// Makes `other` a member of `owner`'s collection, or ends that.
-    pub(crate) fn relate(&mut self, owner: Slot, member: &Member, other: Slot, wanted: bool) -> Result<()> {
-        self.settle();
-        if let Some(removed) = [owner, other].into_iter().find(|&slot| wanted && !self.envelope(slot).is_live()) {
-            let (removed, name) = (self.describe(removed), member.descriptor.name);
-            return Err(Error::invalid_operation(format!(
-                "{removed} was removed, so it cannot be linked through `{name}`."
-            )));
-        }
-        match Collection::of(&member.role) {
-            Some(Collection::Linked(link, side)) => {
-                let known = self.is_complete(owner, Collection::Linked(link, side))
-                    || self.is_complete(other, Collection::Linked(link, 1 - side));
-                if self.is_tentative_act() {
-                    self.links[link].before_tentative(side, owner, other);
-                }
-                self.links[link].set(side, owner, other, wanted, known);
-                if wanted {
-                    self.show(owner, Collection::Linked(link, side), other);
-                    self.show(other, Collection::Linked(link, 1 - side), owner);
-                }
-                Ok(())
-            }
-            Some(Collection::Inverse(foreign_key)) => {
-                let relation = self.mapping.relation(foreign_key);
-                let (leaf, parent) = (relation.leaf, relation.parent);
-                let current =
-                    self.leaf(other, leaf).reference().map(|reference| self.resolve(parent, reference)).transpose();
-                if (current.unwrap_or_default().flatten() == Some(owner)) == wanted {
-                    return Ok(());
-                }
-                let datum = if wanted { Datum::Reference(RawRef::to_handle(self.handle(owner))) } else { Datum::NULL };
-                self.edit(other, [(leaf, datum)])
-            }
-            None => Err(Error::invalid_operation("Only a collection has links.")),
-        }
     }
 }
 

@@ -1,17 +1,16 @@
 //! The identity map.
 //!
-//! It holds slots only, and finds each key in its envelope. Two envelopes may have one key: a removed entity and the
-//! new one that replaces it.
+//! It holds slots only, and finds each key in its envelope. Two envelopes may have one key, such as a removed entity and
+//! the new one that replaces it. At most one of them is stored.
 
 use std::hash::BuildHasher;
-use std::vec::IntoIter;
 
 use foldhash::fast::RandomState;
 use foldhash::{HashMap, HashSet};
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
-use super::{Arrival, Envelope, Slot, Tracker};
+use super::{Arrival, Envelope, Slot, Store};
 use crate::model::{EntityId, PRIMARY};
 use crate::value::Key;
 
@@ -19,16 +18,16 @@ use crate::value::Key;
 type Name = (EntityId, u16, Key);
 
 #[derive(Default)]
-pub(super) struct Identity {
+pub(super) struct IdentityMap {
     slots: HashTable<Slot>,
     hasher: RandomState,
     /// The other names of stored rows: referenced unique keys, and spellings that a collation holds equal.
     aliases: HashMap<Name, Slot>,
     aliases_of: HashMap<Slot, Vec<(u16, Key)>>,
     /// The targets of references that were looked for and are not there.
-    pub(super) missing: HashSet<Name>,
+    missing: HashSet<Name>,
     /// An entity that is not stored has had a key, so two may share one.
-    pub(super) has_twins: bool,
+    may_share_keys: bool,
 }
 
 #[inline(always)]
@@ -39,165 +38,146 @@ fn hash(hasher: &RandomState, entity: EntityId, key: Option<&Key>) -> u64 {
     }
 }
 
-impl Tracker {
-    pub(super) fn register(&mut self, slot: Slot) {
-        let (Identity { slots, hasher, .. }, envelopes) = (&mut self.identity, &self.envelopes);
-        let hash_of =
-            |&slot: &Slot| hash(hasher, envelopes[slot as usize].entity(), envelopes[slot as usize].key.as_ref());
-        if envelopes[slot as usize].key.is_some() {
-            slots.insert_unique(hash_of(&slot), slot, hash_of);
+#[inline(always)]
+fn hash_of(hasher: &RandomState, envelope: &Envelope) -> u64 {
+    hash(hasher, envelope.entity(), envelope.key())
+}
+
+impl IdentityMap {
+    pub(super) fn register(&mut self, store: &Store, slot: Slot) {
+        let hash_of = |&slot: &Slot| hash_of(&self.hasher, store.envelope(slot));
+        if store.envelope(slot).key().is_some() {
+            self.slots.insert_unique(hash_of(&slot), slot, hash_of);
         }
     }
 
-    pub(super) fn reserve(&mut self, more: usize) {
-        let (Identity { slots, hasher, .. }, envelopes) = (&mut self.identity, &self.envelopes);
-        slots.reserve(more, |&slot| {
-            hash(hasher, envelopes[slot as usize].entity(), envelopes[slot as usize].key.as_ref())
-        });
+    pub(super) fn reserve(&mut self, store: &Store, more: usize) {
+        self.slots.reserve(more, |&slot| hash_of(&self.hasher, store.envelope(slot)));
     }
 
-    /// Whether a row that is new here has to be entered in nothing but this map.
-    pub(super) fn admits_plainly(&self, entity: EntityId) -> bool {
-        self.vacant.is_empty()
-            && !self.doubts.arise
-            && self.natural_keys(entity).next().is_none()
-            && self.mapping.entities[entity].references.iter().all(|&foreign_key| self.children[foreign_key].is_none())
-    }
-
-    /// Looks rows up and admits them with one probe each, up to the first whose key an entity has.
-    pub(super) fn admit_until_known(
-        &mut self,
-        entity: EntityId,
-        arrivals: &mut IntoIter<Arrival>,
-        admitted: &mut Vec<Slot>,
-    ) {
-        let (Identity { slots, hasher, .. }, envelopes) = (&mut self.identity, &self.envelopes);
-        let (waiting, first) = (arrivals.as_slice(), envelopes.len());
-        let name = |slot: Slot| match envelopes.get(slot as usize) {
-            Some(envelope) => (envelope.entity(), envelope.key.as_ref()),
-            None => (entity, Some(&waiting[slot as usize - first].key)),
+    /// Registers rows for the slots after the store's last, with one probe each, up to the first whose key an entity has.
+    /// Returns how many the caller has to append.
+    pub(super) fn register_until_known(&mut self, store: &Store, entity: EntityId, arrivals: &[Arrival]) -> usize {
+        let first = store.len();
+        let name = |slot: Slot| match usize::from(slot).checked_sub(first) {
+            None => (store.envelope(slot).entity(), store.envelope(slot).key()),
+            Some(place) => (entity, Some(&arrivals[place].key)),
         };
-        let hash_of = |&slot: &Slot| hash(hasher, name(slot).0, name(slot).1);
-        let mut count = 0;
-        for Arrival { key, .. } in waiting {
+        let hash_of = |&slot: &Slot| hash(&self.hasher, name(slot).0, name(slot).1);
+        for (count, Arrival { key, .. }) in arrivals.iter().enumerate() {
             let is_same = |&slot: &Slot| name(slot) == (entity, Some(key));
-            let Entry::Vacant(place) = slots.entry(hash(hasher, entity, Some(key)), is_same, hash_of) else { break };
-            place.insert((first + count) as Slot);
-            count += 1;
+            match self.slots.entry(hash(&self.hasher, entity, Some(key)), is_same, hash_of) {
+                Entry::Vacant(place) => _ = place.insert(Slot::from(first + count)),
+                Entry::Occupied(_) => return count,
+            }
         }
-        self.envelopes.extend(arrivals.take(count).map(|arrival| Envelope::arrived(entity, arrival)));
-        self.counts[entity] += count;
-        admitted.extend(first as Slot..(first + count) as Slot);
+        arrivals.len()
     }
 
     #[inline]
-    pub(super) fn set_key(&mut self, slot: Slot, key: Option<Key>) {
-        self.unregister(slot);
-        self.identity.has_twins |= key.is_some();
-        self.envelope_mut(slot).key = key;
-        self.register(slot);
-    }
-
-    /// Unregisters the entities that are gone. One pass over the table is cheaper than many look-ups.
-    pub(super) fn unregister_all(&mut self, gone: &[Slot]) {
-        if gone.len() < self.identity.slots.len() / 4 {
-            return gone.iter().for_each(|&slot| self.unregister(slot));
-        }
-        let mut is_gone = vec![false; self.envelopes.len()];
-        gone.iter().for_each(|&slot| is_gone[slot as usize] = true);
-        self.identity.slots.retain(|&mut slot| !is_gone[slot as usize]);
-    }
-
-    pub(super) fn unregister(&mut self, slot: Slot) {
-        let envelope = &self.envelopes[slot as usize];
-        if let Some(key) = &envelope.key {
-            let entry = self
-                .identity
-                .slots
-                .find_entry(hash(&self.identity.hasher, envelope.entity(), Some(key)), |&other| other == slot);
-            drop(entry.map(|entry| entry.remove()));
+    pub(super) fn unregister(&mut self, store: &Store, slot: Slot) {
+        let envelope = store.envelope(slot);
+        if envelope.key().is_some()
+            && let Ok(entry) = self.slots.find_entry(hash_of(&self.hasher, envelope), |&other| other == slot)
+        {
+            entry.remove();
         }
     }
 
-    pub(super) fn find_where(&self, entity: EntityId, key: &Key, wanted: impl Fn(&Envelope) -> bool) -> Option<Slot> {
+    /// One pass over the table is cheaper than many look-ups.
+    pub(super) fn unregister_all(&mut self, store: &Store, gone: &[Slot]) {
+        if gone.len() < self.slots.len() / 4 {
+            return gone.iter().for_each(|&slot| self.unregister(store, slot));
+        }
+        let mut is_gone = vec![false; store.len()];
+        for &slot in gone {
+            is_gone[usize::from(slot)] = true;
+        }
+        self.slots.retain(|&mut slot| !is_gone[usize::from(slot)]);
+    }
+
+    pub(super) fn may_share_keys(&self) -> bool {
+        self.may_share_keys
+    }
+
+    #[inline]
+    pub(super) fn allow_shared_keys(&mut self) {
+        self.may_share_keys = true;
+    }
+
+    /// An entity with this primary key that is `wanted`.
+    pub(super) fn find(
+        &self,
+        store: &Store,
+        entity: EntityId,
+        key: &Key,
+        wanted: impl Fn(Slot) -> bool,
+    ) -> Option<Slot> {
         let matches = |&slot: &Slot| {
-            let envelope = self.envelope(slot);
-            envelope.key.as_ref() == Some(key) && envelope.entity() == entity && wanted(envelope)
+            let envelope = store.envelope(slot);
+            envelope.key() == Some(key) && envelope.entity() == entity && wanted(slot)
         };
-        self.identity.slots.find(hash(&self.identity.hasher, entity, Some(key)), matches).copied()
+        self.slots.find(hash(&self.hasher, entity, Some(key)), matches).copied()
     }
 
     /// The entity that has `key` in its unique key `via`. A key that was `stored` prefers the entity of the stored row,
     /// and any other the one that is not removed.
-    pub(crate) fn lookup(&self, entity: EntityId, via: u16, key: &Key, stored: bool) -> Option<Slot> {
-        let primary = || {
-            let preferred =
-                self.find_where(entity, key, |envelope| if stored { envelope.stored } else { envelope.is_live() });
-            preferred.or_else(|| self.find_where(entity, key, |envelope| !envelope.is_gone()))
-        };
-        let alias = || {
-            self.identity
-                .aliases
-                .get(&(entity, via, key.clone()))
-                .copied()
-                .filter(|&slot| !self.envelope(slot).is_gone())
-        };
-        (usize::from(via) == PRIMARY)
-            .then(primary)
-            .flatten()
-            .or_else(|| (!self.identity.aliases.is_empty()).then(alias).flatten())
+    pub(super) fn lookup(&self, store: &Store, entity: EntityId, via: u16, key: &Key, stored: bool) -> Option<Slot> {
+        let is_there = |slot: Slot| !store.envelope(slot).is_gone();
+        if usize::from(via) == PRIMARY {
+            let is_preferred =
+                |slot: Slot| if stored { store.envelope(slot).is_stored() } else { store.envelope(slot).is_live() };
+            let found = self.find(store, entity, key, is_preferred).or_else(|| self.find(store, entity, key, is_there));
+            if found.is_some() {
+                return found;
+            }
+        }
+        if self.aliases.is_empty() {
+            return None;
+        }
+        self.aliases.get(&(entity, via, key.clone())).copied().filter(|&slot| is_there(slot))
     }
 
     pub(super) fn aliases_of(&self, slot: Slot) -> &[(u16, Key)] {
-        self.identity.aliases_of.get(&slot).map_or(&[], Vec::as_slice)
+        self.aliases_of.get(&slot).map_or(&[], Vec::as_slice)
     }
 
-    /// Notes that the database answered `key` with this entity, or with none.
-    pub(crate) fn note_answer(&mut self, entity: EntityId, via: u16, key: &Key, slot: Option<Slot>) {
-        match slot {
-            None => _ = self.identity.missing.insert((entity, via, key.clone())),
-            Some(slot) if usize::from(via) == PRIMARY && self.envelope(slot).key.as_ref() == Some(key) => {}
-            Some(slot) => {
-                if self.identity.aliases.insert((entity, via, key.clone()), slot) != Some(slot) {
-                    self.identity.aliases_of.entry(slot).or_default().push((via, key.clone()));
-                }
-            }
+    pub(super) fn add_alias(&mut self, entity: EntityId, via: u16, key: &Key, slot: Slot) {
+        if self.aliases.insert((entity, via, key.clone()), slot) != Some(slot) {
+            self.aliases_of.entry(slot).or_default().push((via, key.clone()));
         }
     }
 
-    pub(crate) fn is_missing(&self, entity: EntityId, via: u16, key: &Key) -> bool {
-        !self.identity.missing.is_empty() && self.identity.missing.contains(&(entity, via, key.clone()))
-    }
-
-    /// Files a stored entity under the values that its row has in the unique keys that others reference.
-    pub(super) fn rename(&mut self, slot: Slot) {
-        let entity = self.envelope(slot).entity();
-        if self.natural_keys(entity).next().is_none() {
-            return;
-        }
-        let held: Vec<(u16, Key)> =
-            self.natural_keys(entity).filter_map(|key| Some((key as u16, self.stored_key(slot, key)?))).collect();
-        self.forget_aliases(slot, |via| usize::from(via) != PRIMARY);
-        held.iter().for_each(|(via, key)| self.note_answer(entity, *via, key, Some(slot)));
-    }
-
-    pub(super) fn forget_aliases(&mut self, slot: Slot, which: impl Fn(u16) -> bool) {
-        let entity = self.envelope(slot).entity();
-        let Some(names) = self.identity.aliases_of.get_mut(&slot) else { return };
+    /// Forgets an entity's other names in the unique keys that `which` accepts.
+    #[inline]
+    pub(super) fn forget_aliases(&mut self, entity: EntityId, slot: Slot, which: impl Fn(u16) -> bool) {
+        let Some(names) = self.aliases_of.get_mut(&slot) else { return };
         for (via, key) in names.extract_if(.., |(via, _)| which(*via)) {
             let name = (entity, via, key);
-            if self.identity.aliases.get(&name) == Some(&slot) {
-                self.identity.aliases.remove(&name);
+            if self.aliases.get(&name) == Some(&slot) {
+                self.aliases.remove(&name);
             }
         }
         if names.is_empty() {
-            self.identity.aliases_of.remove(&slot);
+            self.aliases_of.remove(&slot);
         }
     }
 
-    /// The unique keys of an entity, besides the primary one, that a foreign key references.
-    pub(super) fn natural_keys(&self, entity: EntityId) -> impl Iterator<Item = usize> {
-        let schema = &self.mapping.schema;
-        schema.tables[entity].referenced_by.iter().map(|&id| schema.foreign_keys[id].key).filter(|&key| key != PRIMARY)
+    pub(super) fn add_missing(&mut self, entity: EntityId, via: u16, key: &Key) {
+        self.missing.insert((entity, via, key.clone()));
+    }
+
+    pub(super) fn is_missing(&self, entity: EntityId, via: u16, key: &Key) -> bool {
+        !self.missing.is_empty() && self.missing.contains(&(entity, via, key.clone()))
+    }
+
+    pub(super) fn forget_missing(&mut self) {
+        self.missing.clear();
+    }
+
+    /// Every slot that a key or an alias leads to.
+    #[cfg(any(test, feature = "_testing"))]
+    pub(super) fn entries(&self) -> impl Iterator<Item = Slot> {
+        self.slots.iter().chain(self.aliases.values()).copied()
     }
 }

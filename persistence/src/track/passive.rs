@@ -15,7 +15,10 @@ use crate::error::{Error, Result};
 use crate::model::Consistency;
 
 const MAGIC: &[u8; 8] = b"ENVELOPE";
-const FORMAT: u16 = 1;
+/// The newest format. State that needs nothing of it is written in format 1.
+const FORMAT: u16 = 2;
+/// What format 2 adds to an entity.
+const ADDED_MEMBERS: [&str; 2] = ["disowned", "claims"];
 const CHECKSUM: Crc<u64> = Crc::<u64>::new(&CRC_64_XZ);
 
 const POLICIES: [(Consistency, &str); 4] = [
@@ -51,7 +54,10 @@ pub struct Passivated(Json);
 impl Passivated {
     /// The state as bytes, which later releases will keep reading.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = [MAGIC.as_slice(), &FORMAT.to_le_bytes(), self.0.to_string().as_bytes()].concat();
+        let mut entities = self.0["entities"].as_array().into_iter().flatten();
+        let is_new = entities.any(|entity| ADDED_MEMBERS.iter().any(|member| entity.get(member).is_some()));
+        let format = if is_new { FORMAT } else { 1 };
+        let mut bytes = [MAGIC.as_slice(), &format.to_le_bytes(), self.0.to_string().as_bytes()].concat();
         bytes.extend(CHECKSUM.checksum(&bytes).to_le_bytes());
         bytes
     }

@@ -185,28 +185,27 @@ impl Tracker {
     pub(crate) fn pending(&self) -> Pending {
         let entity = |&slot: &Slot| {
             let envelope = self.envelope(slot);
-            let stored = || envelope.base().map_or_else(|| self.data(slot), <[Datum]>::to_vec);
-            match (envelope.stored, envelope.is_live()) {
+            match (envelope.is_stored(), envelope.is_live()) {
                 (false, true) => Some((slot, ChangeKind::Insert, vec![Datum::Absent; self.map(slot).leaves.len()])),
-                (true, false) if !envelope.stub => Some((slot, ChangeKind::Delete, stored())),
-                (true, true) if self.is_edited(slot, &self.sides(slot, self.data(slot))) => {
-                    Some((slot, ChangeKind::Update, stored()))
-                }
+                (true, false) if !envelope.is_stub() => Some((slot, ChangeKind::Delete, self.read_state(slot))),
+                (true, true) if self.has_edits(slot) => Some((slot, ChangeKind::Update, self.read_state(slot))),
                 _ => None,
             }
         };
-        let links = self.links.iter().enumerate().flat_map(|(link, table)| {
-            let pairs = table.pending.iter().filter(|(pair, _)| pair.iter().all(|&end| self.envelope(end).is_live()));
-            pairs.map(move |(pair, intent)| (link, *pair, intent.wanted))
-        });
-        Pending { entities: self.dirty.iter().filter_map(entity).collect(), links: links.collect() }
+        let links = self
+            .relationships
+            .pending_links()
+            .filter(|(_, pair, _)| pair.iter().all(|&end| self.envelope(end).is_live()));
+        let links = links.map(|(link, pair, pending)| (link, pair, pending.wanted));
+        Pending { entities: self.touched().iter().filter_map(entity).collect(), links: links.collect() }
     }
 
     /// Compares the entities as they are now with what they were.
     pub(crate) fn report(&self, pending: Pending) -> Changes {
-        let key = |slot: Slot| self.envelope(slot).key.as_ref().map(Key::values).unwrap_or_default();
+        let key = |slot: Slot| self.envelope(slot).key().map(Key::values).unwrap_or_default();
         let entity = |(slot, kind, before): (Slot, ChangeKind, Vec<Datum>)| {
-            let (class, leaves) = (self.class(slot), &self.map(slot).leaves);
+            let class = self.class(slot);
+            let leaves = &self.map(slot).leaves;
             let after = if kind == ChangeKind::Delete { vec![Datum::Absent; leaves.len()] } else { self.data(slot) };
             let differs = |&leaf: &usize| {
                 class.inherits(leaves[leaf].subclass) && !self.same(leaves[leaf].content, &before[leaf], &after[leaf])
@@ -219,7 +218,8 @@ impl Tracker {
                 was_read: !before[leaf].is_absent(),
             };
             let attributes = (0..leaves.len()).filter(differs).map(attribute).collect();
-            let (handle, mapping) = (self.handle(slot), self.mapping.clone());
+            let handle = self.handle(slot);
+            let mapping = self.mapping.clone();
             Change { kind, entity: class.name, key: key(slot), attributes, handle, class, mapping }
         };
         let link = |(link, pair, linked): (LinkId, [Slot; 2], bool)| LinkChange {

@@ -1,8 +1,11 @@
 //! Settles a conflict, against the row that the error showed and no newer one.
 
-use super::{Removal, Slot, Tracker};
+use super::marks::{ReferenceMark, TheirRow};
+use super::relationships::pair;
+use super::undo::Read;
+use super::{Marks, Removal, Slot, Tracker};
 use crate::error::{Error, Result};
-use crate::model::{Datum, Member};
+use crate::model::{Datum, Member, RawRef};
 
 /// Which side wins where both changed an entity.
 ///
@@ -13,79 +16,140 @@ pub enum Resolution {
     /// The entity's values stand, and so does its removal. A row that was deleted is inserted again, with the
     /// `Lazy` fields and links that are loaded.
     Ours,
-    /// The database's values stand. A `remove` of the entity is taken back, and one whose row was deleted is gone.
-    /// A cascade or an orphan's removal still follows from its cause.
+    /// The database's values stand. A `remove` of the entity is taken back, with the `add` of one that has its key. An
+    /// entity whose row was deleted is gone. A cascade or an orphan's removal still follows from its cause.
     Theirs,
 }
 
 impl Tracker {
-    pub(crate) fn conflicted(&self) -> Vec<Slot> {
-        self.dirty.iter().copied().filter(|&slot| self.rivals.contains_key(&slot)).collect()
-    }
-
-    fn theirs(&self, slot: Slot) -> Result<Option<Vec<Datum>>> {
-        self.rivals.get(&slot).cloned().ok_or_else(|| {
+    fn their_row(&self, slot: Slot) -> Result<TheirRow> {
+        self.envelope(slot).marks().and_then(|marks| marks.conflict.clone()).ok_or_else(|| {
             Error::invalid_operation(format!("{} has no known conflict. Refresh it to find out.", self.describe(slot)))
         })
     }
 
     /// Gives one attribute the other side's value.
     pub(crate) fn take_theirs(&mut self, slot: Slot, member: &Member) -> Result<()> {
-        let theirs = self.theirs(slot)?.unwrap_or_default();
-        let known = member
-            .leaves
-            .clone()
-            .filter_map(|leaf| Some((leaf, theirs.get(leaf).filter(|datum| !datum.is_absent())?.clone())));
-        self.edit(slot, known.collect::<Vec<(usize, Datum)>>())
-    }
-
-    /// The links of a deleted row went with it, so the known ones are written again.
-    fn relink(&mut self, slot: Slot) {
-        for (link, side) in self.map(slot).links.clone() {
-            for partner in self.links[link].forget(side, slot) {
-                self.links[link].set(side, slot, partner, true, false);
-            }
-        }
+        let theirs = self.their_row(slot)?.unwrap_or_default().into_iter().enumerate();
+        self.edit(slot, theirs.filter(|(leaf, datum)| member.leaves.contains(leaf) && !datum.is_absent()))
     }
 
     pub(crate) fn resolve_conflict(&mut self, slot: Slot, resolution: Resolution) -> Result<()> {
-        self.settle();
-        self.identity.has_twins = true;
-        let Some(theirs) = self.theirs(slot)? else {
-            self.touch(slot);
-            self.rivals.remove(&slot);
-            self.envelope_mut(slot).base = Box::default();
-            self.envelope_mut(slot).stored = false;
-            if resolution == Resolution::Theirs {
-                self.remove(slot, Removal::Asked);
-            } else {
-                self.relink(slot);
+        self.fix_up();
+        match (self.their_row(slot)?, resolution) {
+            (Some(theirs), _) => return self.resolve_change(slot, theirs, resolution),
+            (None, Resolution::Ours) if self.envelope(slot).is_live() => self.insert_again(slot),
+            (None, _) => self.accept_deletion(slot, resolution)?,
+        }
+        Ok(())
+    }
+
+    fn resolve_change(&mut self, slot: Slot, theirs: Vec<Datum>, resolution: Resolution) -> Result<()> {
+        if resolution == Resolution::Theirs && !self.envelope(slot).is_live() {
+            let successor = self.successor(slot);
+            self.undelete(slot);
+            if let Some(successor) = successor {
+                self.redirect_references(successor, slot);
+                self.drop_without_cascade(successor)?;
             }
-            return Ok(());
-        };
-        if resolution == Resolution::Theirs {
-            self.reprieve(slot);
-            // There is no telling whether they changed what this side set without reading it.
-            let unread = self.envelope(slot).base.iter().enumerate().filter(|(_, read)| read.is_absent());
-            let unread: Vec<(usize, Datum)> = unread.map(|(leaf, _)| (leaf, Datum::Absent)).collect();
-            self.replace(slot, unread)?;
         }
         let mut sides = self.sides(slot, theirs);
-        for leaf in 0..sides.base.len() {
-            let differs = sides.differing.contains(&leaf);
-            if self.map(slot).version == Some(leaf) && sides.edited[leaf] && !sides.theirs[leaf].is_absent() {
-                // The application assigned the version that it expected.
-                sides.edited[leaf] = false;
-                sides.differing.push(leaf);
-            } else if differs && sides.edited[leaf] && resolution == Resolution::Ours {
-                sides.base[leaf] = sides.theirs[leaf].clone();
-            } else if differs {
-                sides.edited[leaf] = false;
+        let version = self.map(slot).version;
+        let has_moved_on = sides.differing.iter().any(|&leaf| self.is_indicator(slot, leaf));
+        let mut decided = Vec::new();
+        for leaf in (0..sides.read.len()).filter(|&leaf| sides.edited[leaf]) {
+            // There is no telling whether they have changed a lazy value that one of the sides has not read.
+            let is_unknown = sides.read[leaf].is_absent() || has_moved_on && sides.theirs[leaf].is_absent();
+            // The application has assigned the version that it expected.
+            let is_version = version == Some(leaf) && !sides.theirs[leaf].is_absent();
+            if is_unknown || is_version || sides.differing.contains(&leaf) {
+                let before = sides.read[leaf].clone();
+                let is_edited = resolution == Resolution::Ours && !is_version;
+                decided.push(Read {
+                    slot,
+                    leaf,
+                    before,
+                    after: sides.theirs[leaf].clone(),
+                    is_edited,
+                    may_be_ours: false,
+                });
             }
         }
+        for read in &decided {
+            sides.read[read.leaf] = read.after.clone();
+        }
+        self.take_reads(slot, decided)?;
         self.adopt(slot, sides, false)?;
-        self.touch(slot);
-        self.rivals.remove(&slot);
+        let marks = self.store.marks_mut(slot);
+        marks.conflict = None;
+        marks.unconfirmed.clear();
+        Ok(())
+    }
+
+    /// Makes the entity of a deleted row a new one. Its links went with the row, so the known ones are written again.
+    fn insert_again(&mut self, slot: Slot) {
+        let read = self.read_state(slot);
+        self.lose_row(slot);
+        for id in self.map(slot).references.clone() {
+            let relation = self.mapping.relation(id);
+            if relation.removes_orphans
+                && read[relation.leaf].reference().is_some()
+                && self.reference(slot, relation.leaf).is_none()
+            {
+                self.store.marks_mut(slot).set(id, ReferenceMark::LeftParent);
+            }
+        }
+        for (link, side) in self.map(slot).links.clone() {
+            let links = self.relationships.links_mut(link);
+            for partner in links.forget(side, slot) {
+                links.set(pair(side, slot, partner), true, false);
+            }
+        }
+    }
+
+    /// The stored entities that this side has moved to the deleted one go back to where they were.
+    fn accept_deletion(&mut self, slot: Slot, resolution: Resolution) -> Result<()> {
+        if resolution == Resolution::Ours || !self.envelope(slot).is_live() && self.successor(slot).is_some() {
+            self.lose_row(slot);
+            return Ok(());
+        }
+        for id in self.map(slot).referrers.clone() {
+            let leaf = self.mapping.relation(id).leaf;
+            self.index_children(id);
+            for child in self.children_of(slot, id) {
+                if let Some(read) = self.envelope(child).snapshot().map(|read| read[leaf].clone()) {
+                    self.replace(child, [(leaf, read)])?;
+                    self.store.marks_mut(child).forget_target(id);
+                } else if !self.envelope(child).is_stored() && self.envelope(child).is_touched() {
+                    // Its key no longer finds the entity that is about to go.
+                    let reference = RawRef::to_handle(self.handle(slot));
+                    self.replace(child, [(leaf, Datum::Reference(reference))])?;
+                }
+            }
+        }
+        self.lose_row(slot);
+        self.drop_without_cascade(slot)
+    }
+
+    /// Removes an entity that has no row. It takes new entities with it as usual, and no stored ones.
+    fn drop_without_cascade(&mut self, slot: Slot) -> Result<()> {
+        let is_stored = |id| self.parent_of(slot, id).is_none_or(|target| self.envelope(target).is_stored());
+        let owning =
+            self.map(slot).references.iter().filter(|&&id| self.mapping.relation(id).removes_parent && is_stored(id));
+        let mut cleared: Vec<(usize, Datum)> =
+            owning.map(|&id| (self.mapping.relation(id).leaf, Datum::NULL)).collect();
+        cleared.sort_by_key(|(leaf, _)| *leaf);
+        self.replace(slot, cleared)?;
+        for (link, side) in self.map(slot).links.clone() {
+            let links = self.relationships.links_mut(link);
+            for partner in links.forget(side, slot) {
+                if !self.store.envelope(partner).is_stored() {
+                    links.set(pair(side, slot, partner), true, false);
+                }
+            }
+        }
+        *self.store.marks_mut(slot) = Marks::default();
+        self.store.remove(slot, Removal::Asked, None);
         Ok(())
     }
 }

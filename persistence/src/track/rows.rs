@@ -103,25 +103,26 @@ impl<'a> RowBuilder<'a> {
     /// The key of a target that a handle names, if that is one number or is yet to be generated, and nothing is amiss.
     #[inline]
     fn simple_target(&self, id: ForeignKeyId, reference: &RawRef) -> Option<Cell> {
-        let (foreign_key, slot) = (&self.schema.foreign_keys[id], self.tracker.slot(reference.handle?).ok()?);
+        let foreign_key = &self.schema.foreign_keys[id];
+        let slot = self.tracker.slot(reference.handle?).ok()?;
         let target = self.tracker.envelope(slot);
-        let is_sound = foreign_key.key == PRIMARY && target.is_live() && target.entity() == foreign_key.target;
+        let is_sound = foreign_key.key == PRIMARY && target.is_live() && target.entity().table() == foreign_key.target;
         if !is_sound || self.tracker.mapping.avoids_short_cuts || self.tracker.map(slot).discriminator.is_some() {
             return None;
         }
-        match target.key {
-            Some(Key::Int(number)) => Some(Cell::Value(Value::Int(number))),
+        match target.key() {
+            Some(&Key::Int(number)) => Some(Cell::Value(Value::Int(number))),
             None if self.schema.tables[foreign_key.target].generated_key().is_some() => {
-                Some(Cell::Pending { table: foreign_key.target as u32, row: slot })
+                Some(Cell::Pending { table: foreign_key.target, row: slot.number() })
             }
             _ => None,
         }
     }
 
     /// Puts the snapshot of an entity that has no discriminator.
-    pub(super) fn put_snapshot(&mut self, leaves: &[Leaf], base: &[Datum]) -> Result<()> {
+    pub(super) fn put_snapshot(&mut self, leaves: &[Leaf], snapshot: &[Datum]) -> Result<()> {
         let columns = &self.schema.tables[self.table].columns;
-        for (leaf, datum) in leaves.iter().zip(base) {
+        for (leaf, datum) in leaves.iter().zip(snapshot) {
             match (leaf.content, datum) {
                 (Content::Column(column), Datum::Value(value)) if self.takes_plainly(&columns[column], value) => {
                     self.cells[column] = match *value {
@@ -164,7 +165,8 @@ impl<'a> RowBuilder<'a> {
 
     /// Puts the leaves that an entity's class has, and its discriminator. The columns of other classes are NULL.
     pub(super) fn put_entity(&mut self, slot: Slot, data: &mut Vec<Datum>) -> Result<()> {
-        let (map, class) = (self.tracker.map(slot), self.tracker.class(slot));
+        let map = self.tracker.map(slot);
+        let class = self.tracker.class(slot);
         let Some(discriminator) = &map.discriminator else { return self.put_leaves(&map.leaves, data) };
         let value = discriminator.value_of(class).ok_or_else(|| {
             Error::invalid_operation(format!(
@@ -231,10 +233,11 @@ impl<'a> RowBuilder<'a> {
 
     /// The cells that a foreign key needs to point at the reference's target.
     fn referenced(&self, id: ForeignKeyId, reference: &RawRef) -> Result<Cells> {
-        let (foreign_key, class) = (&self.schema.foreign_keys[id], self.tracker.mapping.targets[id]);
+        let foreign_key = &self.schema.foreign_keys[id];
+        let class = self.tracker.mapping.targets[id];
         let carried = reference.key.as_ref().filter(|_| usize::from(reference.via) == foreign_key.key).map(cells_of);
         let is_final = carried.is_some() && self.is_final(id, reference);
-        let target = if is_final { None } else { self.tracker.resolve(foreign_key.target, reference)? };
+        let target = if is_final { None } else { self.tracker.resolve(foreign_key.target.entity(), reference)? };
         let dangling = |what: String| {
             Error::new(
                 ErrorKind::ForeignKeyViolation,
@@ -246,8 +249,10 @@ impl<'a> RowBuilder<'a> {
                 Err(dangling("an entity outside the model".to_owned()))
             }
             (Some(slot), carried) if self.moment == Moment::Intended && !self.tracker.envelope(slot).is_live() => {
+                // If another user has deleted the target, this reference is stale and its row holds something else.
+                let is_stale = !self.tracker.envelope(slot).is_stored();
                 let is_tolerated = |_: &Cells| {
-                    reference.stored && (!foreign_key.constrained || self.tracker.successor(slot).is_some())
+                    reference.stored && (is_stale || !foreign_key.constrained || self.tracker.successor(slot).is_some())
                 };
                 carried
                     .filter(is_tolerated)
@@ -307,19 +312,21 @@ impl Tracker {
     /// What an entity is going to hold in one of its unique keys.
     pub(super) fn key_cells(&self, schema: &Schema, slot: Slot, key: usize) -> Result<Cells> {
         let envelope = self.envelope(slot);
-        match (&envelope.key, schema.tables[envelope.entity()].generated_key()) {
+        match (envelope.key(), schema.tables[envelope.entity().table()].generated_key()) {
             (Some(known), _) if key == PRIMARY => Ok(cells_of(known)),
             (None, Some(_)) if key == PRIMARY => {
-                Ok(smallvec![Cell::Pending { table: envelope.entity() as u32, row: slot }])
+                Ok(smallvec![Cell::Pending { table: envelope.entity().table(), row: slot.number() }])
             }
             _ => self.assemble_key(schema, slot, key, Moment::Intended),
         }
     }
 
     fn assemble_key(&self, schema: &Schema, slot: Slot, key: usize, moment: Moment) -> Result<Cells> {
-        let (envelope, map) = (self.envelope(slot), self.map(slot));
-        let table = &schema.tables[envelope.entity()];
-        let (columns, mut row) = (&table.keys[key], RowBuilder::new(self, schema, envelope.entity(), moment));
+        let envelope = self.envelope(slot);
+        let map = self.map(slot);
+        let table = &schema.tables[envelope.entity().table()];
+        let columns = &table.keys[key];
+        let mut row = RowBuilder::new(self, schema, envelope.entity().table(), moment);
         for (index, leaf) in map.leaves.iter().enumerate() {
             let in_key = if key == PRIMARY {
                 map.key_leaves.contains(&index)
@@ -327,11 +334,12 @@ impl Tracker {
                 self.mapping.columns(leaf).iter().any(|column| columns.contains(column))
             };
             if in_key {
-                let stored = envelope.base().filter(|_| moment == Moment::Stored).map(|base| base[index].clone());
+                let stored =
+                    envelope.snapshot().filter(|_| moment == Moment::Stored).map(|snapshot| snapshot[index].clone());
                 row.put_leaf(leaf, stored.unwrap_or_else(|| self.leaf(slot, index)))?;
             }
         }
-        if !envelope.stored {
+        if !envelope.is_stored() {
             self.leave_to_database(schema, slot, &mut row.cells);
         }
         Ok(columns.iter().map(|&column| std::mem::replace(&mut row.cells[column], Cell::Unknown)).collect())
@@ -340,10 +348,10 @@ impl Tracker {
     /// Marks the cells of a new row that the database fills.
     pub(super) fn leave_to_database(&self, schema: &Schema, slot: Slot, cells: &mut [Cell]) {
         let entity = self.envelope(slot).entity();
-        for (column, cell) in schema.tables[entity].columns.iter().zip(cells) {
+        for (column, cell) in schema.tables[entity.table()].columns.iter().zip(cells) {
             let blank = column.blank.is_some() && cell.value() == column.blank.as_ref();
             if column.generated && blank {
-                *cell = Cell::Pending { table: entity as u32, row: slot };
+                *cell = Cell::Pending { table: entity.table(), row: slot.number() };
             } else if blank || column.read_only || matches!(cell, Cell::Unknown) {
                 *cell = Cell::Default;
             }
@@ -352,7 +360,8 @@ impl Tracker {
 
     /// The value that an entity's fields give one of its unique keys, if every part is known.
     pub(super) fn current_key(&self, slot: Slot, key: usize) -> Option<Key> {
-        let (map, table) = (self.map(slot), &self.mapping.schema.tables[self.envelope(slot).entity()]);
+        let map = self.map(slot);
+        let table = &self.mapping.schema.tables[self.envelope(slot).entity().table()];
         if let (&[leaf], &[column], PRIMARY) = (map.key_leaves.as_slice(), table.primary_key(), key) {
             let is_given = |value: &Value| !value.is_null() && table.columns[column].blank.as_ref() != Some(value);
             if let Some(number) = table.columns[column].ty.is_integer().then(|| self.number(slot, leaf)).flatten() {
@@ -368,17 +377,9 @@ impl Tracker {
     /// The value that an entity's row has in one of its unique keys.
     pub(crate) fn stored_key(&self, slot: Slot, key: usize) -> Option<Key> {
         match self.envelope(slot) {
-            envelope if !envelope.stored => None,
-            envelope if key == PRIMARY => envelope.key.clone(),
+            envelope if !envelope.is_stored() => None,
+            envelope if key == PRIMARY => envelope.key().cloned(),
             _ => key_of(&self.assemble_key(&self.mapping.schema, slot, key, Moment::Stored).ok()?),
         }
-    }
-
-    /// The new entity that takes over the primary key of a removed one.
-    pub(super) fn successor(&self, slot: Slot) -> Option<Slot> {
-        let envelope = self.envelope(slot);
-        self.find_where(envelope.entity(), envelope.key.as_ref().filter(|_| self.identity.has_twins)?, |other| {
-            other.is_live()
-        })
     }
 }

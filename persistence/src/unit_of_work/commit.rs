@@ -6,22 +6,10 @@ use tracing::field::Empty;
 
 use super::{Operation, UnitOfWork};
 use crate::driver::AdoptableTransaction;
-use crate::error::{Error, ErrorKind, Result};
-use crate::track::{ChangeSet, Changes, Tally};
-
-/// What a commit wrote, together with the flushes before it.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct CommitReport {
-    /// The entities that were added.
-    pub inserted: u64,
-    /// The entities whose rows were changed. Links do not count.
-    pub updated: u64,
-    /// The entities that were removed, by the application or by a cascade among the tracked ones.
-    pub deleted: u64,
-    /// The data statements that writing them took.
-    pub statements: u64,
-}
+use crate::error::{Error, Result};
+use crate::flush::{CommitReport, Explanation};
+use crate::sql::control;
+use crate::track::Changes;
 
 /// Which way a commit went whose outcome was unknown.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -30,30 +18,6 @@ pub enum CommitOutcome {
     Committed,
     /// It does not, so they are pending again.
     RolledBack,
-}
-
-/// What the open transaction has done.
-#[derive(Default)]
-pub(super) struct Progress {
-    pub(super) statements: u64,
-    /// The deletes that found no row.
-    pub(super) absent: u64,
-    /// `COMMIT`, or a write that commits by itself, was sent and not answered, or the transaction is the application's.
-    pub(super) in_doubt: bool,
-    /// An irreplaceable transaction was rolled back, and the application has not taken note of it.
-    pub(super) lost: bool,
-    /// What each flush wrote, if there are listeners.
-    pub(super) written: Vec<Changes>,
-    /// The changes of the last flush, which are freed while the database commits.
-    pub(super) spent: Option<ChangeSet>,
-    /// The number of each savepoint that can be rolled back to, and `absent` and the length of `written` at its time.
-    pub(super) savepoints: Vec<(u64, u64, usize)>,
-}
-
-impl Progress {
-    fn report(&self, Tally { inserted, updated, deleted }: Tally) -> CommitReport {
-        CommitReport { inserted, updated, deleted: deleted.saturating_sub(self.absent), statements: self.statements }
-    }
 }
 
 impl UnitOfWork {
@@ -71,7 +35,7 @@ impl UnitOfWork {
     /// Writes the pending changes and commits, all or nothing.
     ///
     /// If it fails, the database is untouched, the edits are still pending, and keys and versions are as they were:
-    /// fix the cause and commit again. The exception is [`CommitOutcomeUnknown`](ErrorKind::CommitOutcomeUnknown).
+    /// fix the cause and commit again. The exception is [`CommitOutcomeUnknown`](crate::ErrorKind::CommitOutcomeUnknown).
     pub async fn commit(&mut self) -> Result<CommitReport> {
         self.check_not_listening()?;
         self.boxed_commit().await
@@ -86,7 +50,7 @@ impl UnitOfWork {
         let span = tracing::info_span!(
             "commit",
             db.system.name = Empty,
-            db.operation.name = "COMMIT",
+            db.operation.name = control::COMMIT,
             db.response.status_code = Empty,
             otel.status_code = Empty,
             "error.type" = Empty,
@@ -97,7 +61,7 @@ impl UnitOfWork {
         );
         let mut operation = Operation::start(self);
         let result = operation.flush_and_commit().instrument(span.clone()).await;
-        span.record("db.system.name", operation.session.database.system_name());
+        span.record("db.system.name", operation.session.backend().system_name());
         let (report, written) = operation.finish(result).await.inspect_err(|error| error.record(&span))?;
         span.record("inserted", report.inserted).record("updated", report.updated);
         span.record("deleted", report.deleted).record("statements", report.statements);
@@ -132,25 +96,22 @@ impl UnitOfWork {
     /// ```
     pub async fn commit_in<X: AdoptableTransaction>(&mut self, transaction: X) -> Result<(X, CommitReport)> {
         self.check_not_listening()?;
-        self.check_outcome()?;
+        self.session.check_outcome()?;
         if self.session.in_transaction() {
             return Err(Error::invalid_operation(
                 "This unit of work has a transaction of its own. Call `restart` to make its changes pending again.",
             ));
         }
-        let connection = self.session.database.join(transaction).await?;
-        self.session.join(connection);
+        self.session.join(transaction).await?;
         let mut operation = Operation::start(self);
         let flushed = Box::pin(async {
             operation.session.check_joined().await?;
-            operation.session.check_time_zone().await?;
             operation.try_flush(true).await
         })
         .instrument(tracing::info_span!("flush"))
         .await;
-        let lost = || Error::new(ErrorKind::TransactionLost, "The transaction ended during the flush.");
-        let result = flushed.and_then(|()| operation.session.disconnect().ok_or_else(lost)?.into_transaction());
-        (operation.progress.in_doubt, operation.progress.spent) = (result.is_ok(), None);
+        let result = flushed.and_then(|()| operation.session.hand_back());
+        operation.progress.spent = None;
         let transaction = operation.finish(result).await?;
         Ok((transaction, self.progress.report(self.tracker.tally())))
     }
@@ -163,50 +124,52 @@ impl UnitOfWork {
 
     /// Rolls back the transaction and keeps the edits, so that everything since the last commit is pending again.
     ///
-    /// After [`TransactionLost`](ErrorKind::TransactionLost), call it and then repeat the locks and raw SQL.
+    /// After [`TransactionLost`](crate::ErrorKind::TransactionLost), call it and then repeat the locks and raw SQL.
     pub async fn restart(&mut self) -> Result<()> {
         self.end_transaction(false).await
     }
 
     async fn end_transaction(&mut self, discards: bool) -> Result<()> {
         self.check_not_listening()?;
-        if self.progress.in_doubt {
-            return Err(unresolved());
-        }
-        (self.progress.lost, self.session.irreplaceable) = (false, false);
+        self.session.make_replaceable();
+        self.session.check_outcome()?;
         let mut operation = Operation::start(self);
-        operation.abort().await;
+        operation.flusher().abort().await;
         if discards {
             operation.tracker.discard();
         }
         operation.session.share_snapshot();
-        let result = operation.reread_doubted().await.map(|()| operation.tracker.clear_doubts());
+        let result = async {
+            operation.loader().reread_outdated().await?;
+            operation.tracker.forget_outdated();
+            operation.loader().report_conflicts().await
+        };
+        let result = result.await;
         // These reads alone must not keep a transaction open, whatever the isolation level.
         operation.session.roll_back().await;
         operation.finish(result).await
     }
 
-    /// Reads again what was first read on top of writes that have just been rolled back.
-    pub(super) async fn reread_doubted(&mut self) -> Result<()> {
-        for (entity, slots) in self.tracker.doubted_entities() {
-            self.reload(entity, &slots).await?;
-        }
-        for (collection, owners) in self.tracker.doubted_collections() {
-            self.reload_members(collection, &owners).await?;
-        }
-        Ok(())
+    /// The plan that a flush would run now, without the work of listeners. It makes the reads that planning needs, and writes nothing.
+    pub async fn explain(&mut self) -> Result<Explanation> {
+        self.check_not_listening()?;
+        self.session.check_outcome()?;
+        let mut operation = Operation::start(self);
+        let result = operation.flusher().explain().await;
+        operation.finish(result).await
     }
 
-    /// Says which way a commit went that ended in [`CommitOutcomeUnknown`](ErrorKind::CommitOutcomeUnknown). Until then
+    /// Says which way a commit went that ended in [`CommitOutcomeUnknown`](crate::ErrorKind::CommitOutcomeUnknown). Until then
     /// the entities show the keys that they got. Find out in another unit of work, in a way that waits for the server to finish:
     /// lock a row that it updated or deleted, or flush a row with a key that it inserted and roll that back.
     ///
     /// It is also how the unit of work learns what became of the transaction of [`commit_in`](Self::commit_in).
     pub async fn resolve_commit(&mut self, outcome: CommitOutcome) -> Result<()> {
-        if !self.progress.in_doubt {
+        if !self.session.is_in_doubt() {
             return Err(Error::invalid_operation("No commit of this unit of work has an unknown outcome."));
         }
-        let written = std::mem::take(&mut self.progress).written;
+        self.session.end_doubt();
+        let written = std::mem::take(&mut self.progress).into_changes();
         match outcome {
             CommitOutcome::Committed => {
                 self.tracker.committed();
@@ -217,90 +180,40 @@ impl UnitOfWork {
         Ok(())
     }
 
-    pub(super) fn check_outcome(&self) -> Result<()> {
-        let lost = "The transaction ended early, and its locks, raw SQL, bulk writes or savepoints went with it. The edits are \
-                    still pending: call `restart` and repeat those steps, or `rollback`.";
-        match self.progress {
-            Progress { in_doubt: true, .. } => Err(unresolved()),
-            Progress { lost: true, .. } => Err(Error::new(ErrorKind::TransactionLost, lost)),
-            _ => Ok(()),
-        }
-    }
-
     /// In a listener it does nothing, since the running flush is going to write what is pending.
     pub(super) async fn flush_or_abort(&mut self) -> Result<()> {
-        if self.session.listening { Ok(()) } else { self.write_or_abort(false).await }
+        if self.session.is_listening() { Ok(()) } else { self.write_or_abort(false).await }
     }
 
     async fn write_or_abort(&mut self, may_commit: bool) -> Result<()> {
         match self.try_flush(may_commit).await {
-            Err(error)
-                if error.kind() == ErrorKind::ForeignKeyViolation
-                    && error.code().is_some()
-                    && self.tracker.doubt_children()
-                    && !self.progress.lost =>
-            {
-                self.try_flush(may_commit).await
-            }
-            Err(error) if !self.progress.lost && Box::pin(self.session.outdates(&error)).await => {
-                self.try_flush(may_commit).await
-            }
+            Err(error) if self.flusher().prepare_retry(&error).await => self.try_flush(may_commit).await,
             result => result,
         }
     }
 
-    async fn try_flush(&mut self, may_commit: bool) -> Result<()> {
-        self.check_outcome()?;
+    pub(super) async fn try_flush(&mut self, may_commit: bool) -> Result<()> {
+        self.session.check_outcome()?;
+        self.tracker.log_edits();
         let before = self.statements();
-        let result = match self.session.database.listeners() {
-            [] => self.write_changes(may_commit).await,
+        let result = match self.database.listeners() {
+            [] => self.flusher().write_changes(may_commit).await,
             _ => Box::pin(self.write_with_listeners(may_commit)).await,
         };
         self.progress.statements += self.statements() - before;
         match result {
             Ok(()) => Ok(()),
-            Err(error) => Err(self.fail(error).await),
+            Err(error) => Err(self.flusher().fail(error).await),
         }
     }
 
-    async fn fail(&mut self, error: Error) -> Error {
-        let implied = self.tracker.implied_removals();
-        if self.session.recover().await {
-            self.tracker.retract()
-        } else {
-            self.abort().await
-        }
-        if error.kind() == ErrorKind::Conflict { Box::pin(self.diagnose(error, &implied)).await } else { error }
-    }
-
-    async fn flush_and_commit(&mut self) -> Result<(CommitReport, Vec<Changes>)> {
+    async fn flush_and_commit(&mut self) -> Result<(CommitReport, Option<Changes>)> {
         self.write_or_abort(true).await?;
-        self.progress.in_doubt = self.session.in_transaction() && !self.session.read_only;
         let spent = self.progress.spent.take();
-        match join(self.session.commit(), async move { drop(spent) }).await.0 {
-            Ok(()) => {}
-            Err(error) if error.kind() == ErrorKind::Connection && self.progress.in_doubt => {
-                self.session.disconnect();
-                return Err(outcome_unknown().with_source(error));
-            }
-            Err(error) => {
-                self.progress.in_doubt = false;
-                return Err(self.fail(error.context("Cannot commit")).await);
-            }
+        if let (Err(error), ()) = join(self.session.commit(), async move { drop(spent) }).await {
+            return Err(self.flusher().fail(error).await);
         }
         let progress = std::mem::take(&mut self.progress);
-        Ok((progress.report(self.tracker.committed()), progress.written))
+        Ok((progress.report(self.tracker.committed()), progress.into_changes()))
     }
-}
-
-pub(super) fn outcome_unknown() -> Error {
-    let message = "The commit was sent but not answered, so it may or may not have happened. Look for its changes in another \
-                   unit of work, then call `resolve_commit`.";
-    Error::new(ErrorKind::CommitOutcomeUnknown, message)
-}
-
-fn unresolved() -> Error {
-    let message = "The last commit was not answered or went into the application's transaction, so it may or may not have \
-                   happened. Say which with `resolve_commit`.";
-    Error::new(ErrorKind::CommitOutcomeUnknown, message)
 }

@@ -1,12 +1,10 @@
 //! Working beside others: refreshes, locks, isolation, and resolving conflicts.
 
-use std::sync::Arc;
-
 use super::{Operation, UnitOfWork};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Attribute, Consistency, Entity, EntityId, Handle, Is, PRIMARY};
-use crate::query::{Defaults, Lock, Select, Wait};
-use crate::sql::{Engine, Isolation, Via};
+use crate::model::{Attribute, Consistency, Entity, Handle, Is, PRIMARY};
+use crate::query::{Defaults, Lock, Wait};
+use crate::sql::Isolation;
 use crate::track::{Resolution, Slot};
 use crate::value::Key;
 
@@ -22,18 +20,18 @@ impl UnitOfWork {
     /// SQLite is serializable at every level.
     pub fn set_isolation(&mut self, isolation: Isolation) -> Result<&mut Self> {
         self.check_no_transaction("the isolation level")?;
-        self.session.isolation = Some(isolation);
+        self.session.set_isolation(isolation);
         Ok(self)
     }
 
     /// Makes every write an error, in Envelope and on the servers, and sends the reads to a replica if there is one.
     pub fn set_read_only(&mut self, read_only: bool) -> Result<&mut Self> {
         self.check_no_transaction("read-only mode")?;
-        self.session.read_only = read_only;
+        self.session.set_read_only(read_only);
         Ok(self)
     }
 
-    pub(super) fn check_no_transaction(&self, setting: &str) -> Result<()> {
+    fn check_no_transaction(&self, setting: &str) -> Result<()> {
         match self.session.in_transaction() {
             true => Err(Error::invalid_operation(format!(
                 "A transaction is open, so {setting} cannot change. Set it first, or after the commit."
@@ -49,7 +47,7 @@ impl UnitOfWork {
     pub async fn refresh<T: Entity>(&mut self, handle: Handle<T>) -> Result<()> {
         let (slot, _) = self.stored_slot(handle)?;
         let mut operation = Operation::start(self);
-        let result = operation.run_refresh(slot).await;
+        let result = operation.loader().refresh(slot).await;
         operation.finish(result).await?;
         self.stored_slot(handle).map(drop)
     }
@@ -57,8 +55,9 @@ impl UnitOfWork {
     /// Locks the entity's row until the commit or rollback, and refreshes the entity under the lock.
     pub async fn lock<T: Entity>(&mut self, handle: Handle<T>, lock: Lock) -> Result<()> {
         let (slot, key) = self.stored_slot(handle)?;
-        let (entity, mut operation) = (self.tracker.envelope(slot).entity(), Operation::start(self));
-        let result = operation.lock_row(entity, key, &[], lock, Defaults::NONE).await;
+        let entity = self.tracker.envelope(slot).entity();
+        let mut operation = Operation::start(self);
+        let result = operation.loader().lock_row(entity, key, &[], lock, Defaults::NONE).await;
         let skipped = if lock.wait == Wait::Skip { ", or is locked" } else { "" };
         let missing = |unit: &Self| {
             Error::new(
@@ -122,58 +121,5 @@ impl UnitOfWork {
             slot,
             key.ok_or_else(|| Error::new(ErrorKind::NotFound, format!("{} {why}.", self.tracker.describe(slot))))?,
         ))
-    }
-
-    async fn run_refresh(&mut self, slot: Slot) -> Result<()> {
-        let entity = self.tracker.envelope(slot).entity();
-        let mut collections = self.tracker.collections_of(entity);
-        collections.retain(|&collection| self.tracker.was_loaded(slot, collection));
-        if !collections.is_empty() {
-            self.session.share_snapshot();
-        }
-        self.reload(entity, &[slot]).await?;
-        for collection in collections {
-            self.refresh_members(collection, vec![slot]).await?;
-        }
-        Ok(())
-    }
-
-    pub(super) async fn before_lock(&mut self, lock: Lock) -> Result<()> {
-        self.check_outcome()?;
-        self.session.check_writable()?;
-        if lock.wait != Wait::Block && self.session.catalog().await?.dialect.engine == Engine::Sqlite {
-            return Err(Error::new(
-                ErrorKind::Unsupported,
-                "SQLite locks the whole database, so it has no `nowait` or `skip_locked`. Take a plain lock.",
-            ));
-        }
-        self.session.begin().await?;
-        self.session.shield().await
-    }
-
-    pub(super) async fn lock_row(
-        &mut self,
-        entity: EntityId,
-        key: Key,
-        lazies: &[usize],
-        lock: Lock,
-        defaults: &Defaults,
-    ) -> Result<Option<Slot>> {
-        self.before_lock(lock).await?;
-        let mapping = Arc::clone(&self.tracker.mapping);
-        let (select, keys) =
-            (Select { lock: Some(lock), ..Select::under(mapping.entities[entity].descriptor, defaults) }, [key]);
-        let found = self
-            .fetch_matching(entity, lazies, &select, (Via::Columns(mapping.schema.tables[entity].primary_key()), &keys))
-            .await?
-            .pop();
-        self.session.irreplaceable = true;
-        let tracked = self.tracker.lookup(entity, 0, &keys[0], true).filter(|&slot| self.tracker.envelope(slot).stored);
-        if let Some(slot) =
-            tracked.filter(|_| found.is_none() && lock.wait != Wait::Skip && !self.is_filtered(entity, defaults))
-        {
-            self.conflicts.extend(self.tracker.vanished(slot));
-        }
-        Ok(found.map(|(_, slot)| slot))
     }
 }

@@ -2,18 +2,15 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use super::query::Hint;
-use super::walk::{Demand, Mode, Visit, Walk};
 use super::{Operation, UnitOfWork};
 use crate::error::Result;
 use crate::graph::Graph;
-use crate::model::{Descriptor, Entity, Handle, Is};
+use crate::load::{Hint, Mode};
+use crate::model::{Entity, Handle, Is};
 use crate::query::{Defaults, Lock};
-use crate::track::Slot;
 use crate::value::{Argument, Key};
 
 /// A look-up by primary key. Await it.
@@ -39,44 +36,6 @@ impl UnitOfWork {
             lock: None,
             entity: PhantomData,
         }
-    }
-
-    async fn run_find(
-        &mut self,
-        descriptor: &'static Descriptor,
-        key: Key,
-        hint: &Hint,
-        lock: Option<Lock>,
-        defaults: Defaults,
-    ) -> Result<Option<Slot>> {
-        let mapping = Arc::clone(&self.tracker.mapping);
-        let entity = mapping.entity_of(descriptor)?;
-        let (demand, tracked) =
-            (Demand::of(&mapping, entity, &hint.tree, hint.mode), self.tracker.lookup(entity, 0, &key, false));
-        let lazies = demand.columns(&mapping.entities[entity]);
-        let found = match (tracked, lock) {
-            (Some(slot), _)
-                if lock.is_none() && !self.is_filtered(entity, &defaults)
-                    || !self.tracker.envelope(slot).stored
-                    || !self.tracker.envelope(slot).is_live() =>
-            {
-                Some(slot)
-            }
-            (_, Some(lock)) => self.lock_row(entity, key, &lazies, lock, &defaults).await?,
-            _ => {
-                if demand.goes_further(&mapping.entities[entity]) {
-                    self.session.share_snapshot();
-                }
-                self.fetch_visible(entity, 0, &[key], &lazies, &defaults).await?.pop().flatten()
-            }
-        };
-        let found = found.filter(|&slot| self.tracker.envelope(slot).is_live() && self.tracker.is_a(slot, descriptor));
-        self.walk(
-            Visit { entity, slots: Vec::from_iter(found), tree: &hint.tree, mode: hint.mode },
-            &mut Walk { defaults, ..Walk::default() },
-        )
-        .await?;
-        Ok(found)
     }
 }
 
@@ -118,7 +77,7 @@ impl<'u, T: Entity> IntoFuture for Find<'u, T> {
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
             let mut operation = Operation::start(self.unit);
-            let result = operation.run_find(T::descriptor(), self.key, &self.hint, self.lock, self.defaults).await;
+            let result = operation.loader().find(T::descriptor(), self.key, &self.hint, self.lock, self.defaults).await;
             Ok(operation.finish(result).await?.map(|slot| self.unit.handle(slot)))
         })
     }

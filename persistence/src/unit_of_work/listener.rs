@@ -69,70 +69,71 @@ pub trait Listener: Send + Sync + 'static {
 }
 
 impl UnitOfWork {
+    /// `is_last` says that the commit follows.
     pub(super) async fn write_with_listeners(&mut self, is_last: bool) -> Result<()> {
         if !self.tracker.is_touched() {
             return Ok(());
         }
-        let (database, flushes) = (self.session.database.clone(), self.progress.written.len());
-        let acts = self.tracker.tentative_acts;
-        self.session.shield().await?;
+        let database = self.database.clone();
+        let flushes = self.progress.written().len();
+        let acts = self.tracker.listener_acts();
+        self.session.begin_step().await?;
         for listener in database.listeners() {
             let catalog = self.session.catalog().await?;
-            self.draw_consequences(&catalog, &mut Consequences::default()).await?;
+            self.flusher().draw_consequences(&catalog, &mut Consequences::default()).await?;
             let changes = self.tracker.report(self.tracker.pending());
             if !changes.is_empty() {
-                let irreplaceable = self.start_listening().await?;
+                self.start_listening().await?;
                 let heard = listener.before_flush(self, &changes).await;
-                self.conclude(heard, irreplaceable)?;
+                self.conclude(heard)?;
             }
         }
-        self.write_changes(false).await?;
-        let Some(changes) = self.progress.written.get(flushes).cloned() else { return Ok(()) };
+        self.flusher().write_changes(false).await?;
+        let Some(changes) = self.progress.written().get(flushes).cloned() else { return Ok(()) };
         let followed = async {
             for listener in database.listeners() {
-                let irreplaceable = self.start_listening().await?;
+                self.start_listening().await?;
                 let heard = listener.after_flush(self, &changes).await;
-                self.conclude(heard, irreplaceable)?;
+                self.conclude(heard)?;
             }
-            self.write_changes(false).await
+            self.flusher().write_changes(false).await
         };
         // The changes must not be committed without what follows from them, so no savepoint may keep them.
-        followed.await.inspect_err(|_| self.session.shielded = false)?;
-        self.session.irreplaceable |= !is_last && self.tracker.tentative_acts != acts;
+        followed.await.inspect_err(|_| self.session.forget_step())?;
+        if !is_last && self.tracker.listener_acts() != acts {
+            self.session.make_irreplaceable();
+        }
         Ok(())
     }
 
-    /// Returns whether the transaction is irreplaceable. No listener makes it so, since each would run again.
-    async fn start_listening(&mut self) -> Result<bool> {
+    async fn start_listening(&mut self) -> Result<()> {
         self.session.check_writable()?;
         self.session.begin().await?;
-        self.session.listening = true;
-        self.tracker.start_tentative();
-        Ok(self.session.irreplaceable)
+        self.session.set_listening(true);
+        self.tracker.start_listener();
+        Ok(())
     }
 
     pub(super) fn stop_listening(&mut self) {
-        self.session.listening = false;
-        self.tracker.end_tentative();
+        self.session.set_listening(false);
+        self.tracker.end_listener();
     }
 
-    fn conclude(&mut self, heard: Result<()>, irreplaceable: bool) -> Result<()> {
+    fn conclude(&mut self, heard: Result<()>) -> Result<()> {
         let result = heard.and_then(|()| self.session.check_listener());
         self.stop_listening();
-        self.session.irreplaceable = irreplaceable;
         result
     }
 
-    pub(super) async fn after_commit(&self, written: Vec<Changes>) {
-        if let Some(changes) = written.into_iter().reduce(Changes::followed_by) {
-            for listener in self.session.database.listeners() {
-                listener.after_commit(self, &changes).await;
-            }
+    pub(super) async fn after_commit(&self, written: Option<Changes>) {
+        let Some(changes) = written else { return };
+        for listener in self.database.listeners() {
+            listener.after_commit(self, &changes).await;
         }
     }
 
     pub(super) fn check_not_listening(&self) -> Result<()> {
-        match self.session.listening {
+        match self.session.is_listening() {
             true => Err(Error::invalid_operation(
                 "A listener cannot flush, explain, passivate or end the transaction. The running flush writes its changes.",
             )),

@@ -26,7 +26,7 @@ impl UnitOfWork {
         let entity = self.tracker.mapping.entity_of(T::descriptor());
         entity
             .into_iter()
-            .flat_map(|entity| self.tracker.slots_of(entity))
+            .flat_map(|entity| self.tracker.live_slots(entity))
             .filter(|&slot| self.tracker.is_a(slot, T::descriptor()))
             .map(|slot| self.handle(slot))
             .collect()
@@ -49,17 +49,11 @@ impl UnitOfWork {
     /// It is refused while a transaction is open, since what that has flushed or locked cannot move.
     pub fn passivate(&mut self) -> Result<Passivated> {
         self.check_not_listening()?;
-        self.check_outcome()?;
-        if self.session.irreplaceable || self.tracker.has_flushed() {
+        self.session.check_outcome()?;
+        if self.session.is_irreplaceable() || self.tracker.has_writes() {
             return Err(Error::invalid_operation(
                 "This unit of work has flushed or locked rows that are not committed. Commit, or call `restart` to make the changes pending again.",
             ));
-        }
-        if let Some((slot, ..)) = self.unverified().first() {
-            return Err(Error::invalid_operation(format!(
-                "{} was removed by its key under a default filter, which passivated state cannot hold. `find` it, and `remove` that.",
-                self.tracker.describe(*slot)
-            )));
         }
         self.tracker.check_mistakes()?;
         self.tracker.passivate()
@@ -77,25 +71,8 @@ impl Database {
     /// Like [`activate`](Self::activate), but returns the conflicts with the unit of work, to [`resolve`](UnitOfWork::resolve).
     pub async fn activate_with_conflicts(&self, state: Passivated) -> Result<(UnitOfWork, Vec<Conflict>)> {
         let mut unit = self.unit_of_work();
-        let wanted = unit.tracker.wanted_for(&state)?;
         let mut operation = Operation::start(&mut unit);
-        if wanted.len() > 1 {
-            operation.session.share_snapshot();
-        }
-        let result = async {
-            for (entity, (keys, lazies)) in wanted {
-                let slots: Vec<_> = operation
-                    .fetch_by_key(entity, 0, &keys, &self.mapping().entities[entity].lazy_groups(&lazies))
-                    .await?
-                    .into_iter()
-                    .flatten()
-                    .collect();
-                operation.load_lazies(entity, &slots, &lazies, false).await?;
-                operation.tracker.enlist(&slots);
-            }
-            operation.tracker.activate(&state)
-        };
-        let result = result.await;
+        let result = operation.loader().activate(&state).await;
         let conflicts = operation.finish(result).await?;
         Ok((unit, conflicts))
     }

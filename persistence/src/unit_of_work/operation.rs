@@ -3,7 +3,8 @@
 use std::ops::{Deref, DerefMut};
 
 use super::UnitOfWork;
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::track::Conflicts;
 
 /// Borrows the unit of work for one call. If the call's future is dropped, so is the transaction, and what that had
 /// written is pending again.
@@ -16,44 +17,26 @@ pub(super) struct Operation<'u> {
 
 impl<'u> Operation<'u> {
     pub(super) fn start(unit: &'u mut UnitOfWork) -> Self {
-        unit.tracker.settle();
-        unit.tracker.note_tentative();
-        Self { nested: unit.session.listening, unit, finished: false }
+        unit.tracker.fix_up();
+        unit.tracker.log_listener_edits();
+        Self { nested: unit.session.is_listening(), unit, finished: false }
     }
 
-    pub(super) async fn finish<T>(mut self, result: Result<T>) -> Result<T> {
+    /// Reports the conflicts that the call has met, and takes back its last step if that has failed.
+    pub(super) async fn finish<T>(mut self, mut result: Result<T>) -> Result<T> {
+        if result.is_ok() && !self.conflicts.is_empty() {
+            result = Box::pin(self.loader().report_conflicts()).await.and(result);
+        }
         if !self.nested {
-            self.wind_up().await;
+            // If this fails, so has the transaction.
+            let _ = self.session.end_step().await;
+            if self.session.has_failed() && !self.session.recover().await {
+                self.flusher().abort().await;
+            }
+            self.session.release().await;
         }
         self.finished = true;
-        let conflicts = std::mem::take(&mut self.conflicts);
-        result.and_then(|value| if conflicts.is_empty() { Ok(value) } else { Err(Error::of_conflicts(conflicts)) })
-    }
-}
-
-impl UnitOfWork {
-    async fn wind_up(&mut self) {
-        if !self.session.failed {
-            // If this fails, so has the transaction.
-            let _ = self.session.unshield().await;
-        }
-        if self.session.failed && self.session.in_transaction() && !self.session.recover().await {
-            self.abort().await;
-        }
-        self.session.release().await;
-    }
-    /// Rolls back the transaction, and makes all that it wrote pending again.
-    pub(super) async fn abort(&mut self) {
-        self.forget_transaction();
-        self.session.roll_back().await;
-    }
-
-    fn forget_transaction(&mut self) {
-        if !self.progress.in_doubt {
-            self.tracker.revert();
-            self.progress =
-                super::Progress { lost: self.progress.lost || self.session.irreplaceable, ..Default::default() };
-        }
+        result
     }
 }
 
@@ -63,11 +46,10 @@ impl Drop for Operation<'_> {
             if !self.nested {
                 self.stop_listening();
             }
-            self.forget_transaction();
+            self.flusher().forget_transaction();
             self.session.disconnect();
-            self.session.failed = self.nested;
-            self.conflicts.clear();
         }
+        self.conflicts = Conflicts::default();
     }
 }
 

@@ -5,11 +5,11 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use super::source::{Entities, Projected, Runner, Source, Tracked, Unbound, Untracked};
-use super::walk::Mode;
 use super::{Operation, UnitOfWork};
 use crate::database::Database;
 use crate::error::{Error, ErrorKind, Result};
-use crate::graph::{Graph, Tree};
+use crate::graph::Graph;
+use crate::load::{Hint, Mode};
 use crate::model::{Entity, Is, Path};
 use crate::query::{Cursor, Filter, Lock, Node, Operand, Order, Page, Parameter, Projection, Select};
 
@@ -49,26 +49,6 @@ pub struct Spec {
     pub(super) select: Select,
     pub(super) hint: Hint,
     pub(super) assignments: Vec<(Path, Node)>,
-}
-
-/// The graph of a query or a look-up. With none, that is the default fetch graph.
-#[derive(Clone)]
-pub(super) struct Hint {
-    pub(super) tree: Tree,
-    pub(super) mode: Mode,
-}
-
-impl Default for Hint {
-    fn default() -> Self {
-        Self { tree: Tree::default(), mode: Mode::Load }
-    }
-}
-
-impl Hint {
-    pub(super) fn add<T>(&mut self, graph: Graph<T>, mode: Mode) {
-        self.tree.unite(graph.tree);
-        self.mode = mode;
-    }
 }
 
 impl UnitOfWork {
@@ -278,7 +258,8 @@ impl<T: Entity, S: Source<T>> Query<T, S> {
     /// The only result. None is [`NotFound`](ErrorKind::NotFound), and several are
     /// [`TooManyRows`](ErrorKind::TooManyRows).
     pub async fn one(self) -> Result<S::Item> {
-        let (mut results, entity) = (self.at_most(2).all().await?, T::descriptor().name);
+        let mut results = self.at_most(2).all().await?;
+        let entity = T::descriptor().name;
         match (results.pop(), results.is_empty()) {
             (Some(result), true) => Ok(result),
             (None, _) => Err(Error::new(

@@ -3,15 +3,13 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::layout::Layout;
-use super::walk::{Mode, Visit};
 use super::{Operation, UnitOfWork};
 use crate::driver::Done;
 use crate::error::Result;
-use crate::graph::Tree;
+use crate::load::Layout;
 use crate::model::{Descriptor, Entity, Handle, Row};
 use crate::query::{Cells, FromRow};
-use crate::sql::{Parameter, Statement, effects};
+use crate::sql::{Parameter, Statement};
 use crate::track::Slot;
 use crate::value::ColumnType;
 
@@ -45,8 +43,7 @@ impl UnitOfWork {
         purpose: Purpose,
         decode: impl FnMut(&mut dyn Row) -> Result<T> + Send + 'static,
     ) -> Result<(Done, Vec<T>)> {
-        let is_query =
-            statement.operation().eq_ignore_ascii_case("SELECT") && !effects::locks_or_writes(&statement.text);
+        let is_query = statement.is_plain_query();
         if !is_query {
             self.before_direct_write().await?;
         } else if self.flushes_before_queries {
@@ -55,37 +52,33 @@ impl UnitOfWork {
         self.session.check_listener()?;
         let only_reads = is_query
             && match purpose {
-                Purpose::Effects => self.session.connection().await?.engine.spec().effects.is_none(),
+                Purpose::Effects => !self.session.can_queries_have_effects().await?,
                 Purpose::Rows => !Box::pin(self.session.may_have_effects(&statement.text)).await?,
             };
         if !only_reads {
-            self.check_outcome()?;
             self.session.begin().await?;
         }
-        self.session.shield().await?;
+        self.session.begin_step().await?;
         let result = self.session.collect(statement, decode).await;
-        // A row that cannot be decoded does not undo what the statement wrote.
-        self.session.failed |= result.is_err() && !only_reads;
-        if result.is_ok() && !only_reads {
-            self.after_direct_write();
+        match &result {
+            _ if only_reads => {}
+            Ok(_) => self.flusher().note_direct_write(),
+            // A row that cannot be decoded does not undo what the statement wrote.
+            Err(_) => self.session.fail_step(),
         }
         result
     }
 
     async fn raw_entities(&mut self, descriptor: &'static Descriptor, statement: Statement) -> Result<Vec<Slot>> {
-        let (mapping, mut layout) = (Arc::clone(&self.tracker.mapping), None);
+        let mapping = Arc::clone(&self.tracker.mapping);
+        let mut layout = None;
         let entity = mapping.entity_of(descriptor)?;
         let decode = move |row: &mut dyn Row| match &mut layout {
             Some(layout) => Layout::decode(layout, row),
             None => layout.insert(Layout::of_names(&mapping, descriptor, &row.names())?).decode(row),
         };
         let (_, arrivals) = self.run_raw(statement, Purpose::Rows, decode).await?;
-        let slots = self.tracker.arrive(entity, arrivals, &mut self.conflicts)?;
-        let slots: Vec<Slot> = slots.into_iter().filter(|&slot| self.tracker.envelope(slot).is_live()).collect();
-        self.tracker.enlist(&slots);
-        self.walk(Visit { entity, slots: slots.clone(), tree: Tree::empty(), mode: Mode::Load }, &mut self.new_walk())
-            .await?;
-        Ok(slots)
+        self.loader().admit(entity, arrivals).await
     }
 }
 

@@ -6,19 +6,14 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use super::fetch::with_context;
-use super::layout::Layout;
 use super::query::Spec;
-use super::spread::check_classes;
-use super::walk::{Demand, Visit, Walk};
 use super::{Operation, UnitOfWork};
 use crate::driver::Sink;
 use crate::error::{Error, Result};
+use crate::load::{Layout, ReadRow, check_classes, entities_only};
 use crate::model::{Entity, Handle, Object, RawHandle, Row};
-use crate::query::{Cells, Page, Select};
-use crate::sql::Statement;
+use crate::query::{Page, Select};
 use crate::track::Slot;
-use crate::value::ColumnType;
 
 /// In a unit of work. The results are handles.
 #[derive(Debug)]
@@ -35,7 +30,7 @@ pub struct Unbound;
 /// Wherever `S` says. The results are values of type `R`.
 pub struct Projected<S, R> {
     pub(super) source: S,
-    pub(super) read: Read<R>,
+    pub(super) read: ReadRow<R>,
 }
 
 impl<S: fmt::Debug, R> fmt::Debug for Projected<S, R> {
@@ -43,8 +38,6 @@ impl<S: fmt::Debug, R> fmt::Debug for Projected<S, R> {
         f.debug_tuple("Projected").field(&self.source).finish()
     }
 }
-
-pub(super) type Read<R> = Arc<dyn Fn(&mut Cells<'_>) -> Result<R> + Send + Sync>;
 
 mod sealed {
     pub trait Runner: Send {
@@ -121,7 +114,7 @@ impl<T: Entity> Source<T> for Untracked {
 
     fn all<'a>(&'a mut self, spec: &'a Spec) -> BoxFuture<'a, Result<Vec<T>>> {
         Box::pin(async {
-            let (layout, has_elements) = self.0.untracked_layout(spec)?;
+            let (layout, has_elements) = self.0.loader().untracked_layout(&spec.select, &spec.hint)?;
             if has_elements || !layout.has_one_class() {
                 return Ok(structs(self.0.untracked_page(spec, None).await?).items);
             }
@@ -164,9 +157,11 @@ impl<T: Entity, S: Runner, R: Send + 'static> Source<T> for Projected<S, R> {
             let mut operation = Operation::start(self.source.unit());
             let result = async {
                 operation.before_query(&spec.select).await?;
-                let (statement, decode) = operation.projection(&spec.select, Arc::clone(&self.read)).await?;
+                let (statement, decode) = operation.loader().projection(&spec.select, Arc::clone(&self.read)).await?;
                 let (_, rows) = operation.session.collect(statement, decode).await?;
-                operation.session.irreplaceable |= spec.select.lock.is_some();
+                if spec.select.lock.is_some() {
+                    operation.session.make_irreplaceable();
+                }
                 Ok(rows)
             };
             let result = result.await;
@@ -181,22 +176,9 @@ impl UnitOfWork {
             self.flush_or_abort().await?;
         }
         match select.lock {
-            Some(lock) => self.before_lock(lock).await,
+            Some(lock) => self.loader().before_lock(lock).await,
             None => Ok(()),
         }
-    }
-
-    pub(super) async fn projection<R>(
-        &mut self,
-        select: &Select,
-        read: Read<R>,
-    ) -> Result<(Statement, impl FnMut(&mut dyn Row) -> Result<R> + Send + use<R>)> {
-        let (catalog, removed) =
-            (self.session.catalog().await?, self.tracker.removed_keys(self.tracker.mapping.entity_of(select.entity)?));
-        let select = &*self.with_candidates(select, &removed).await?;
-        let (statement, types) =
-            with_context(&self.tracker, &catalog, select, |context| context.project(select, &removed))?;
-        Ok((statement, move |row: &mut dyn Row| read(&mut Cells::new(row, &types))))
     }
 
     pub(super) async fn run_count(&mut self, select: &Select) -> Result<u64> {
@@ -206,10 +188,7 @@ impl UnitOfWork {
             ));
         }
         self.before_query(select).await?;
-        let (catalog, removed) =
-            (self.session.catalog().await?, self.tracker.removed_keys(self.tracker.mapping.entity_of(select.entity)?));
-        let statement = with_context(&self.tracker, &catalog, select, |context| context.count(select, &removed))?;
-        Ok(self.session.collect(statement, |row| u64::from_value(row.get(0)?)).await?.1.pop().unwrap_or_default())
+        self.loader().count(select).await
     }
 
     fn tracked_handles<'a>(&'a mut self, spec: &'a Spec, size: Option<u64>) -> BoxFuture<'a, Result<Page<RawHandle>>> {
@@ -229,7 +208,7 @@ impl UnitOfWork {
         Box::pin(async move {
             let mut operation = Operation::start(self);
             let result = async {
-                let statement = operation.entity_statement(&layout, select).await?;
+                let statement = operation.loader().entity_statement(&layout, select).await?;
                 operation.session.send(statement, sink).await
             };
             let result = result.await;
@@ -239,68 +218,24 @@ impl UnitOfWork {
 
     async fn tracked_page(&mut self, spec: &Spec, size: Option<u64>) -> Result<Page<Slot>> {
         let mut operation = Operation::start(self);
-        let result = operation.run_query(spec, size).await;
+        let result = async {
+            operation.before_query(entities_only(&spec.select)?).await?;
+            operation.loader().query(&spec.select, &spec.hint, size).await
+        };
+        let result = result.await;
         operation.finish(result).await
     }
 
-    async fn run_query(&mut self, spec: &Spec, size: Option<u64>) -> Result<Page<Slot>> {
-        let (Spec { select, hint, .. }, mapping) = (spec, Arc::clone(&self.tracker.mapping));
-        let entity = mapping.entity_of(select.entity)?;
-        let (map, demand) = (&mapping.entities[entity], Demand::of(&mapping, entity, &hint.tree, hint.mode));
-        let layout = Layout::of_entity(&mapping, entity, &demand.columns(map));
-        self.before_query(entities_only(select)?).await?;
-        if demand.goes_further(map) {
-            self.session.share_snapshot();
-        }
-        let (arrivals, next) = self.read(layout, select, size).await?;
-        self.session.irreplaceable |= select.lock.is_some();
-        let items = self.tracker.arrive(entity, arrivals, &mut self.conflicts)?;
-        self.tracker.enlist(&items);
-        if demand.goes_further(map) {
-            let covers_table = size.is_none() && select.is_unrestricted() && !mapping.avoids_short_cuts;
-            let mut walk = Walk {
-                afresh: true,
-                covers_table,
-                bindings: select.bindings.clone(),
-                defaults: select.defaults.clone(),
-                ..Walk::default()
-            };
-            self.walk(Visit { entity, slots: items.clone(), tree: &hint.tree, mode: hint.mode }, &mut walk).await?;
-        }
-        Ok(Page { items, next })
-    }
-
-    /// The layout of an untracked query, and whether its structs also need element collections.
-    pub(super) fn untracked_layout(&self, Spec { select, hint, .. }: &Spec) -> Result<(Layout, bool)> {
-        let (mapping, entity) = (&self.tracker.mapping, self.tracker.mapping.entity_of(entities_only(select)?.entity)?);
-        let (map, demand) = (&mapping.entities[entity], Demand::of(mapping, entity, &hint.tree, hint.mode));
-        if demand.names_association() {
-            return Err(Error::invalid_operation(
-                "A plain struct cannot hold the entities of an association. Load this graph in a unit of work.",
-            ));
-        }
-        Ok((Layout::of_entity(mapping, entity, &demand.columns(map)), demand.has_elements(map)))
-    }
-
     async fn untracked_page(&mut self, spec: &Spec, size: Option<u64>) -> Result<Page<Box<dyn Object>>> {
-        let (layout, has_elements) = self.untracked_layout(spec)?;
+        let (layout, has_elements) = self.loader().untracked_layout(&spec.select, &spec.hint)?;
         if has_elements {
             let Page { items, next } = self.tracked_page(spec, size).await?;
             return Ok(Page { items: items.into_iter().map(|slot| self.tracker.surrender(slot)).collect(), next });
         }
         let mut operation = Operation::start(self);
-        let result = operation.read(layout, &spec.select, size).await;
+        let result = operation.loader().read(layout, &spec.select, size).await;
         let (arrivals, next) = operation.finish(result).await?;
         check_classes(&self.tracker.mapping, self.tracker.mapping.entity_of(spec.select.entity)?, &arrivals)?;
         Ok(Page { items: arrivals.into_iter().map(|arrival| arrival.object).collect(), next })
-    }
-}
-
-fn entities_only(select: &Select) -> Result<&Select> {
-    match select.groups.is_empty() && select.having.is_true() {
-        true => Ok(select),
-        false => Err(Error::invalid_operation(
-            "`group_by` and `having` give groups, not entities. Say what to read with `select`.",
-        )),
     }
 }

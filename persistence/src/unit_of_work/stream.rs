@@ -81,15 +81,16 @@ fn relay<R: Send + 'static>(
 impl<T: Entity> Query<T, Untracked> {
     /// The results one by one, however many there are. The stream holds a connection until it ends or is dropped.
     pub fn stream(self) -> BoxStream<'static, Result<T>> {
-        let (mut unit, spec) = (self.source.0, self.spec);
+        let mut unit = self.source.0;
+        let spec = self.spec;
         relay(async move {
-            let (layout, has_elements) = unit.untracked_layout(&spec)?;
+            let (layout, has_elements) = unit.loader().untracked_layout(&spec.select, &spec.hint)?;
             if has_elements && !spec.hint.tree.is_empty() {
                 return Err(Error::invalid_operation(
                     "A stream loads no element collections, and no inherited `Lazy` field under `as`. Read pages instead.",
                 ));
             }
-            let statement = unit.entity_statement(&layout, &spec.select).await?;
+            let statement = unit.loader().entity_statement(&layout, &spec.select).await?;
             Ok((unit, statement, Box::new(move |row: &mut dyn Row| layout.plain(row)) as Decode<T>))
         })
     }
@@ -98,9 +99,11 @@ impl<T: Entity> Query<T, Untracked> {
 impl<T: Entity, R: Send + 'static> Query<T, Projected<Untracked, R>> {
     /// The rows one by one, however many there are. The stream holds a connection until it ends or is dropped.
     pub fn stream(self) -> BoxStream<'static, Result<R>> {
-        let (mut unit, read, select) = (self.source.source.0, Arc::clone(&self.source.read), self.spec.select);
+        let mut unit = self.source.source.0;
+        let read = Arc::clone(&self.source.read);
+        let select = self.spec.select;
         relay(async move {
-            let (statement, decode) = unit.projection(&select, read).await?;
+            let (statement, decode) = unit.loader().projection(&select, read).await?;
             Ok((unit, statement, Box::new(decode) as Decode<R>))
         })
     }

@@ -41,7 +41,7 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
     let Some(Settings { dialect, ignores_case, last_timestamp }) = settings(connection).await? else { return Ok(()) };
     catalog.dialect = dialect;
     let mut repertoires: BTreeMap<String, Option<Arc<Repertoire>>> = BTreeMap::new();
-    let mut reach = vec![Reach::None; catalog.stored.tables.len()];
+    let mut reach = catalog.stored.for_each_table(Reach::None);
     for schema in catalog.stored.tables.iter().map(|table| table.schema.clone()).collect::<BTreeSet<Option<String>>>() {
         let mut columns = columns(connection, schema.as_deref()).await?;
         if dialect.engine == Engine::MariaDb && columns.iter().any(Found::may_be_json) {
@@ -51,7 +51,7 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
         let tables = tables(connection, schema.as_deref()).await?;
         let lacking = tables.iter().filter(|(_, lacks)| *lacks).map(|(name, _)| name.clone());
         let views = connection.views_over(schema.as_deref(), lacking.collect()).await?;
-        for (id, reach) in reach.iter_mut().enumerate() {
+        for (id, reach) in reach.iter_mut_enumerated() {
             let table = &mut catalog.stored.tables[id];
             if table.schema != schema {
                 continue;

@@ -4,6 +4,7 @@ use crate::driver::catalog::Cells;
 use crate::driver::spellings::{self, Reach};
 use crate::driver::{Catalog, Connection};
 use crate::error::Result;
+use crate::model::TableId;
 use crate::sql::{Engine, Parameter, Sql};
 use crate::value::calendar::SECONDS_PER_DAY;
 use crate::value::{Limits, Rewrites, SqlType, Storage, Value};
@@ -79,9 +80,9 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
         })
         .await?;
     catalog.stored.tables.iter_mut().for_each(|table| table.unchecked = true);
-    let mut reach = vec![Reach::None; catalog.stored.tables.len()];
+    let mut reach = catalog.stored.for_each_table(Reach::None);
     for found in columns {
-        let table = found.table as usize;
+        let table = TableId::from(found.table as usize);
         catalog.stored.tables[table].unchecked &= !found.checked;
         catalog.found(table, &found.name, found.nullable, |column| found.storage(column.ty));
         reach[table] = if found.readable { Reach::First } else { Reach::None };

@@ -5,7 +5,7 @@ use crate::driver::catalog::Cells;
 use crate::driver::spellings::{self, Reach};
 use crate::driver::{Catalog, Connection};
 use crate::error::Result;
-use crate::model::{Column, Table};
+use crate::model::{Column, Table, TableId};
 use crate::sql::{Engine, Sql, Statement};
 use crate::value::calendar::FOUR_DIGIT_YEARS;
 use crate::value::{Floats, Limits, Rewrites, Spelling, SpellingKind, SqlType, Storage, Style};
@@ -82,9 +82,9 @@ pub(in crate::driver) async fn read(connection: &mut Connection, catalog: &mut C
             })
         })
         .await?;
-    let mut reach = vec![Reach::None; catalog.stored.tables.len()];
+    let mut reach = catalog.stored.for_each_table(Reach::None);
     for found in columns {
-        let table = found.table as usize;
+        let table = TableId::from(found.table as usize);
         let Table { schema, name, .. } = &catalog.stored.tables[table];
         let path: Vec<String> = schema.iter().chain([name]).map(|name| Engine::Sqlite.quote(name)).collect();
         catalog.found(table, &found.name, found.nullable, |column| found.storage(column, path.join(".")));

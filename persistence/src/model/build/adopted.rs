@@ -18,8 +18,8 @@ impl Builder {
         for (table, columns) in &adopted.keys {
             let keys = &mut self.schema().tables[*table].keys;
             keys.extend(Some(columns.clone()).filter(|columns| !keys.contains(columns)));
-            if *table < self.descriptors.len() {
-                self.always_fetch_keys(*table);
+            if self.has_entity(*table) {
+                self.always_fetch_keys(table.entity());
             }
         }
         for &(id, on_delete, deferrable) in &adopted.actions {

@@ -19,7 +19,7 @@ struct Side {
 impl Builder {
     fn sides(&self) -> Vec<Side> {
         let mut sides = Vec::new();
-        for (entity, descriptor) in self.descriptors.iter().enumerate() {
+        for (entity, descriptor) in self.descriptors.iter_enumerated() {
             for (index, attribute) in descriptor.attributes().iter().enumerate() {
                 let owner = attribute.subclass.unwrap_or(descriptor);
                 if let Shape::Inverse { target: class, many } = (attribute.shape)()
@@ -51,9 +51,10 @@ impl Builder {
     fn adopt(&mut self, side: Side, role: Option<Role>) {
         let attribute = side.attribute;
         match role {
-            Some(Role::Inverse { foreign_key, .. }) => {
+            Some(Role::Inverse { foreign_key, many }) => {
                 if let Some(relation) = &mut self.mapping.relations[foreign_key] {
                     relation.has_inverse = true;
+                    relation.has_one_child |= !many;
                     relation.removes_children |= attribute.cascade || attribute.orphan_removal;
                     relation.removes_orphans |= attribute.orphan_removal;
                 }
@@ -95,7 +96,7 @@ impl Builder {
         let link_table = &mut self.schema().tables[table];
         link_table.keys[PRIMARY] = (0..link_table.columns.len()).collect();
 
-        let link = self.mapping.links.len();
+        let link = self.mapping.links.next_key();
         let entities = [side.entity, side.target];
         self.mapping.links.push(LinkMap { table, entities, foreign_keys, cascades: [false; 2] });
         self.mapping.entities[side.entity].links.push((link, 0));
@@ -114,10 +115,10 @@ impl Builder {
         };
         self.subclass = Some(side.classes[1]).filter(|&class| class != class.root());
         let (foreign_key, subclass) =
-            (self.add_foreign_key(side.target, self.names(side.classes[1]), &pointer), self.subclass.take());
+            (self.add_foreign_key(side.target.table(), self.names(side.classes[1]), &pointer), self.subclass.take());
         let foreign_key = foreign_key?;
         let columns = &self.mapping.schema.foreign_keys[foreign_key].columns;
-        if columns.iter().all(|&column| self.mapping.schema.tables[side.target].columns[column].shared) {
+        if columns.iter().all(|&column| self.mapping.schema.tables[side.target.table()].columns[column].shared) {
             self.problem(attribute, "names a column that its target maps too. Use `mapped_by` with that field.");
         }
         let leaves = &mut self.mapping.entities[side.target].leaves;

@@ -181,7 +181,7 @@ impl Builder {
             Shape::Elements { collection, key, element } => {
                 let elements = self.add_elements(scope, attribute, collection, key.map(|key| *key), *element);
                 self.mapping.elements.extend(elements);
-                let id = self.mapping.elements.len().saturating_sub(1);
+                let id = self.mapping.elements.last_key().unwrap_or_default();
                 leaves.push(scope.leaf(attribute, true, Content::Elements(id)));
                 (true, Role::Elements(id))
             }
@@ -224,7 +224,7 @@ impl Builder {
             on_delete: pointer.on_delete,
             constrained: attribute.constraint,
             deferrable: attribute.deferrable,
-            ..ForeignKey::new(table, columns, target, format!("{}.{}", attribute.owner, attribute.name))
+            ..ForeignKey::new(table, columns, target.table(), format!("{}.{}", attribute.owner, attribute.name))
         });
         self.mapping.relations.push(None);
         self.mapping.targets.push(pointer.target);
@@ -233,12 +233,12 @@ impl Builder {
     }
 
     pub(super) fn add_relation(&mut self, foreign_key: ForeignKeyId, leaf: usize, attribute: &AttributeDescriptor) {
-        let held_by_entity = |key: &&ForeignKey| key.table < self.descriptors.len();
+        let held_by_entity = |key: &&ForeignKey| self.has_entity(key.table);
         let Some(key) = self.mapping.schema.foreign_keys.get(foreign_key).filter(held_by_entity) else { return };
         self.mapping.relations[foreign_key] = Some(Relation {
-            child: key.table,
+            child: key.table.entity(),
             leaf,
-            parent: key.target,
+            parent: key.target.entity(),
             identifying: attribute.id,
             removes_parent: attribute.cascade || attribute.orphan_removal,
             removes_former_parent: attribute.orphan_removal,
@@ -263,7 +263,7 @@ impl Builder {
         }
         let own = || target.attributes().iter().filter(|field| target.inherits(field.subclass));
         let scope_of = |builder: &Self, field: &AttributeDescriptor| {
-            Scope::new(0, 0, builder.names(field.subclass.unwrap_or(target.root())))
+            Scope::new(TableId::default(), 0, builder.names(field.subclass.unwrap_or(target.root())))
         };
         let mut fields: Vec<&'static AttributeDescriptor> = own().filter(|field| field.id).collect();
         if !pointer.references.is_empty() {

@@ -40,7 +40,7 @@ impl Builder {
         attribute: &AttributeDescriptor,
         mut column: Column,
     ) -> Result<usize, usize> {
-        let subclass = self.subclass.filter(|_| table < self.descriptors.len());
+        let subclass = self.subclass.filter(|_| self.has_entity(table));
         let columns = &mut self.mapping.schema.tables[table].columns;
         let named = |&index: &usize| *self.renamed.get(&(table, index)).unwrap_or(&columns[index].name) == column.name;
         let same: Vec<usize> = (0..columns.len()).filter(named).collect();
@@ -57,7 +57,7 @@ impl Builder {
                 plain.then_some((column.ty, column.sql_type.clone(), column.length, column.scale, column.variants))
             };
             let is_unique = attribute.unique
-                || self.descriptors[table]
+                || self.descriptors[table.entity()]
                     .attributes()
                     .iter()
                     .any(|other| other.name == attribute.name && other.unique);
@@ -75,7 +75,7 @@ impl Builder {
     }
 
     pub(super) fn add_discriminators(&mut self) {
-        for (entity, root) in self.descriptors.clone().into_iter().enumerate() {
+        for (entity, root) in self.descriptors.clone().into_iter_enumerated() {
             let Some(strategy) = root.heritage.strategy else { continue };
             let is_stored = strategy != Strategy::TablePerClass;
             let concrete = self.mapping.entities[entity].classes.iter().filter(|class| !class.heritage.is_abstract);
@@ -100,7 +100,7 @@ impl Builder {
                 "$class".to_owned()
             };
             let ty = if matches!(values.first(), Some(Value::Int(_))) { SqlType::Integer } else { SqlType::Text };
-            let columns = &mut self.mapping.schema.tables[entity].columns;
+            let columns = &mut self.mapping.schema.tables[entity.table()].columns;
             if columns.iter().any(|column| column.name == name) {
                 self.problems.push(format!(
                     "A field of `{}` maps the discriminator `{name}`. Drop it, or name another `discriminator_column`.",
@@ -111,7 +111,7 @@ impl Builder {
             columns.push(Column { length: (ty == SqlType::Text).then_some(longest), ..Column::new(name, ty) });
             let values = texts.into_iter().map(|(class, _)| class).zip(values).collect();
             let column = columns.len() - 1;
-            self.mapping.schema.tables[entity].discriminator = Some(column);
+            self.mapping.schema.tables[entity.table()].discriminator = Some(column);
             self.mapping.entities[entity].discriminator = Some(Discriminator { column, values });
         }
     }

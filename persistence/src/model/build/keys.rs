@@ -5,14 +5,14 @@ use crate::model::{Content, EntityId, Member, OnDelete, Owner, PRIMARY, Role};
 
 impl Builder {
     pub(super) fn declare_keys(&mut self) {
-        for entity in 0..self.descriptors.len() {
+        for entity in self.entities() {
             let map = &self.mapping.entities[entity];
             let (classes, members) =
                 (map.descriptor.ancestry().skip(1).chain(map.classes.clone()), map.attributes.clone());
             let primary = self.columns_of(entity, map.key_leaves.iter().copied());
             let version = self.columns_of(entity, map.version).pop();
             let indicators = self.columns_of(entity, map.indicators.iter().copied());
-            let table = &mut self.schema().tables[entity];
+            let table = &mut self.schema().tables[entity.table()];
             (table.keys[PRIMARY], table.version, table.indicators) = (primary, version, indicators);
 
             self.declare_on_fields(entity, &members);
@@ -55,7 +55,7 @@ impl Builder {
 
     fn declare(&mut self, entity: EntityId, leaves: impl IntoIterator<Item = usize>, unique: bool) {
         let columns = self.columns_of(entity, leaves);
-        let table = &mut self.schema().tables[entity];
+        let table = &mut self.schema().tables[entity.table()];
         let list = if unique { &mut table.keys } else { &mut table.indexes };
         if !columns.is_empty() && !list.contains(&columns) {
             list.push(columns);
@@ -64,7 +64,7 @@ impl Builder {
 
     /// Ordering and guards need the old value of every unique, shared or indicating column, `Lazy` or not.
     pub(super) fn always_fetch_keys(&mut self, entity: EntityId) {
-        let table = &self.mapping.schema.tables[entity];
+        let table = &self.mapping.schema.tables[entity.table()];
         let needed = |column: usize| {
             table.keys.iter().chain([&table.indicators]).any(|key| key.contains(&column))
                 || table.columns[column].shared

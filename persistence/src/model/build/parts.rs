@@ -4,7 +4,8 @@ use indexmap::IndexSet;
 
 use super::Builder;
 use crate::model::{
-    Column, Content, Descriptor, EntityId, ForeignKey, Leaf, OnDelete, PRIMARY, Part, Spread, Strategy, Table, TableId,
+    Column, Content, Descriptor, EntityId, ForeignKey, ForeignKeyId, Leaf, OnDelete, PRIMARY, Part, Spread, Strategy,
+    Table, TableId,
 };
 use crate::value::SqlType;
 
@@ -12,18 +13,18 @@ impl Builder {
     pub(super) fn store(&mut self) {
         let bare = |table: &Table| Table { foreign_keys: Vec::new(), referenced_by: Vec::new(), ..table.clone() };
         self.mapping.stored.tables = self.mapping.schema.tables.iter().map(bare).collect();
-        for entity in 0..self.descriptors.len() {
+        for entity in self.entities() {
             self.spread(entity);
         }
         // The entities of other classes have no value in a subclass's column.
         for &(entity, column) in self.claims.keys() {
             self.mapping.schema.tables[entity].columns[column].nullable = true;
-            if self.mapping.entities[entity].spread.is_none() {
+            if self.mapping.entities[entity.entity()].spread.is_none() {
                 self.mapping.stored.tables[entity].columns[column].nullable = true;
             }
         }
         self.mapping.stored_keys =
-            (0..self.mapping.schema.foreign_keys.len()).map(|id| self.store_foreign_key(id)).collect();
+            (0..self.mapping.schema.foreign_keys.len()).map(|id| self.store_foreign_key(id.into())).collect();
         self.emulate_upwards();
     }
 
@@ -41,7 +42,7 @@ impl Builder {
             return;
         }
         let per_class = strategy == Some(Strategy::TablePerClass);
-        self.mapping.stored.tables[entity].placeholder = per_class;
+        self.mapping.stored.tables[entity.table()].placeholder = per_class;
         let mut parts: Vec<Part> = Vec::new();
         for class in classes {
             let holds = |leaf: &Leaf| match strategy {
@@ -77,7 +78,7 @@ impl Builder {
             owners.iter().for_each(|&owner| self.tie(&part, owner, owners.len() == 1));
             parts.push(part);
         }
-        let table = &self.mapping.schema.tables[entity];
+        let table = &self.mapping.schema.tables[entity.table()];
         if let Some(key) =
             table.keys.iter().chain(&table.indexes).find(|key| parts.iter().all(|part| part.positions(key).is_none()))
         {
@@ -86,7 +87,7 @@ impl Builder {
         }
         let counts = per_class && table.generated_key().is_some_and(|key| table.columns[key].ty.is_integer());
         let counter = counts.then(|| self.add_counter(root));
-        let columns = &mut self.mapping.schema.tables[entity].columns;
+        let columns = &mut self.mapping.schema.tables[entity.table()].columns;
         columns.push(Column { nullable: true, ..Column::new("$missing".to_owned(), SqlType::Integer) });
         self.mapping.entities[entity].spread = Some(Spread { parts, missing: columns.len() - 1, counter });
     }
@@ -94,7 +95,7 @@ impl Builder {
     /// The key, and the columns of the leaves that are `wanted`.
     fn part_columns(&self, entity: EntityId, wanted: impl Fn(&Leaf) -> bool) -> Vec<usize> {
         let leaves = self.mapping.entities[entity].leaves.iter().filter(|leaf| wanted(leaf));
-        let key = self.mapping.schema.tables[entity].primary_key();
+        let key = self.mapping.schema.tables[entity.table()].primary_key();
         let columns: std::collections::BTreeSet<usize> =
             leaves.flat_map(|leaf| self.mapping.columns(leaf)).chain(key).copied().collect();
         columns.into_iter().collect()
@@ -108,7 +109,7 @@ impl Builder {
         mut columns: Vec<usize>,
         principal: bool,
     ) -> Part {
-        let (whole, names) = (&self.mapping.schema.tables[entity], self.names(class));
+        let (whole, names) = (&self.mapping.schema.tables[entity.table()], self.names(class));
         let (strategy, tables) = (class.root().heritage.strategy, &mut self.mapping.stored.tables);
         let exact = principal && strategy == Some(Strategy::TablePerClass);
         let is_main = principal && !exact;
@@ -119,7 +120,7 @@ impl Builder {
                 .filter(|_| is_main)
                 .map(|discriminator| discriminator.column),
         );
-        let part = Part { table: if is_main { entity } else { tables.len() }, columns, class, exact };
+        let part = Part { table: if is_main { entity.table() } else { tables.next_key() }, columns, class, exact };
         let column = |&index: &usize| {
             let (column, is_shared) = (&whole.columns[index], is_main && strategy == Some(Strategy::SingleTable));
             let key_name = whole
@@ -127,11 +128,11 @@ impl Builder {
                 .iter()
                 .position(|&part| part == index)
                 .and_then(|at| class.heritage.key_columns.get(at));
-            let own = self.renamed.get(&(entity, index)).filter(|_| !is_shared).unwrap_or(&column.name);
+            let own = self.renamed.get(&(entity.table(), index)).filter(|_| !is_shared).unwrap_or(&column.name);
             Column {
                 name: key_name.filter(|_| !principal).map_or_else(|| own.clone(), |name| names.given(name)),
                 generated: column.generated && is_main,
-                nullable: column.nullable || !class.inherits(self.claims.get(&(entity, index)).copied()),
+                nullable: column.nullable || !class.inherits(self.claims.get(&(entity.table(), index)).copied()),
                 ..column.clone()
             }
         };
@@ -150,7 +151,7 @@ impl Builder {
             ..Table::default()
         };
         if is_main {
-            tables[entity] = table
+            tables[entity.table()] = table
         } else {
             tables.push(table)
         }
@@ -171,20 +172,19 @@ impl Builder {
 
     fn add_counter(&mut self, root: &'static Descriptor) -> TableId {
         let (names, tables) = (self.names(root), &mut self.mapping.stored.tables);
-        tables.push(Table {
+        tables.push_and_get_key(Table {
             schema: names.schema(),
             name: names.given(&format!("{}_keys", names.table())),
             label: format!("the keys of {}", root.name),
             columns: ["id", "last"].map(|name| Column::new(name.to_owned(), SqlType::BigInt)).to_vec(),
             keys: vec![vec![0]],
             ..Table::default()
-        });
-        tables.len() - 1
+        })
     }
 
     /// The stored tables that have all of these columns of `table`, with the columns' positions and the part.
     fn homes(&self, table: TableId, columns: &[usize]) -> Vec<(TableId, Vec<usize>, Option<Part>)> {
-        let Some(spread) = self.mapping.entities.get(table).and_then(|map| map.spread.as_ref()) else {
+        let Some(spread) = self.mapping.entities.get(table.entity()).and_then(|map| map.spread.as_ref()) else {
             return vec![(table, columns.to_vec(), None)];
         };
         let homes =
@@ -192,7 +192,7 @@ impl Builder {
         homes.collect()
     }
 
-    fn store_foreign_key(&mut self, id: usize) -> Vec<usize> {
+    fn store_foreign_key(&mut self, id: ForeignKeyId) -> Vec<ForeignKeyId> {
         let (whole, class) = (self.mapping.schema.foreign_keys[id].clone(), self.mapping.targets[id]);
         let is_principal = |table: TableId| self.mapping.stored.tables[table].principal;
         let mut sources = self.homes(whole.table, &whole.columns);

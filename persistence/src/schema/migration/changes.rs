@@ -94,7 +94,7 @@ impl<'a> Changes<'a> {
 }
 
 fn check_fills(comparison: &Comparison<'_>, options: &MigrationOptions) -> Result<()> {
-    let tables = comparison.stored.tables.iter().enumerate();
+    let tables = comparison.stored.tables.iter_enumerated();
     let columns =
         tables.flat_map(|(id, table)| table.columns.iter().map(move |column| (comparison.name(id), &column.name)));
     let names: Vec<String> = columns.map(|(table, column)| format!("{table}.{column}")).collect();

@@ -109,7 +109,7 @@ fn fill(comparison: &Comparison<'_>, id: TableId, at: usize, judge: &mut Judge<'
     if column.nullable || column.default.is_some() || column.computed.is_some() || ddl::counts(column) {
         return None;
     }
-    let map = comparison.mapping.entities.get(id).filter(|_| table.discriminator == Some(at));
+    let map = comparison.mapping.entities.get(id.entity()).filter(|_| table.discriminator == Some(at));
     let value = match map {
         Some(map) => map.discriminator.as_ref().and_then(|classes| classes.value_of(map.descriptor)).cloned(),
         None => {

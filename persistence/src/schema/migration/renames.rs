@@ -20,8 +20,8 @@ pub(super) fn apply(inspection: &mut Inspection, mapping: &Mapping, options: &Mi
 }
 
 fn model_table(comparison: &Comparison<'_>, name: &str) -> Result<TableId> {
-    let names: Vec<String> = (0..comparison.pairs.len()).map(|id| comparison.name(id).to_string()).collect();
-    choose(&names, name, "The model has no table")
+    let names: Vec<String> = comparison.pairs.keys().map(|id| comparison.name(id).to_string()).collect();
+    choose(&names, name, "The model has no table").map(TableId::from)
 }
 
 fn rename_table(inspection: &mut Inspection, mapping: &Mapping, from: &str, to: &str) -> Result<Vec<String>> {

@@ -37,6 +37,8 @@ pub(super) const SPEC: Spec = Spec {
     unbounded_recursion: "/*+ SET_VAR(cte_max_recursion_depth = 4294967295) */ ",
     // InnoDB would also lock the gaps in a range, and the row after it.
     deletes_ranges: false,
+    is_server: true,
+    late_interrupt: None,
     returns_from_insert: false,
     returns_from_update: false,
     errors_end_transactions: false,

@@ -34,6 +34,8 @@ pub(super) const SPEC: Spec = Spec {
     nearest_collation: |name| name,
     unbounded_recursion: "",
     deletes_ranges: true,
+    is_server: true,
+    late_interrupt: None,
     returns_from_insert: true,
     returns_from_update: true,
     errors_end_transactions: true,

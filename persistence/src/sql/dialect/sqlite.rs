@@ -34,6 +34,9 @@ pub(super) const SPEC: Spec = Spec {
     nearest_collation: |name| name,
     unbounded_recursion: "",
     deletes_ranges: true,
+    is_server: false,
+    // An adopted pool may have a progress handler, which SQLite calls once more after it has committed.
+    late_interrupt: Some("9"),
     returns_from_insert: true,
     returns_from_update: true,
     errors_end_transactions: false,

@@ -11,7 +11,8 @@ use super::save::Saver;
 use super::{POLICIES, Passivated, digest};
 use crate::error::{AttributeConflict, Conflict, Error, Result};
 use crate::model::{Content, Datum, Descriptor, EntityId, Leaf, PRIMARY, RawRef, TableId};
-use crate::track::{Arrival, Removal, Slot, Tracker};
+use crate::track::marks::ReferenceMark;
+use crate::track::{Arrival, Conflicts, Removal, Slot, Tracker};
 use crate::value::{Key, SqlType, Value};
 
 /// For each entity, the keys to read and the lazy leaves to read with them.
@@ -61,8 +62,9 @@ impl Tracker {
             list(&state.0["entities"]).iter().filter(|entry| !entry["key"].is_null() && entry["unread"] != true)
         {
             let (entity, class) = self.entity_in(entry)?;
-            let (map, (keys, lazies)) = (&self.mapping.entities[entity], wanted.entry(entity).or_default());
-            keys.push(self.key_in(&entry["key"], entity, PRIMARY)?);
+            let map = &self.mapping.entities[entity];
+            let (keys, lazies) = wanted.entry(entity).or_default();
+            keys.push(self.key_in(&entry["key"], entity.table(), PRIMARY)?);
             let named = |&leaf: &usize| {
                 map.leaves[leaf].lazy.is_some()
                     && class.inherits(map.leaves[leaf].subclass)
@@ -88,7 +90,7 @@ impl Tracker {
             let handle = restorer.tracker.handle(restorer.at(place)?);
             restorer.tracker.bookmarks.insert(name.clone(), handle);
         }
-        restorer.check(fresh, &state["links"])
+        restorer.check(fresh)
     }
 }
 
@@ -105,10 +107,10 @@ impl Restorer<'_> {
         let (entity, class) = self.tracker.entity_in(entry)?;
         let key = Some(&entry["key"])
             .filter(|key| !key.is_null())
-            .map(|key| self.tracker.key_in(key, entity, PRIMARY))
+            .map(|key| self.tracker.key_in(key, entity.table(), PRIMARY))
             .transpose()?;
         let stored = |tracker: &Tracker, key: &Key| {
-            tracker.lookup(entity, 0, key, true).filter(|&slot| tracker.envelope(slot).stored)
+            tracker.lookup(entity, 0, key, true).filter(|&slot| tracker.envelope(slot).is_stored())
         };
         let slot = match key.as_ref().and_then(|key| stored(self.tracker, key)) {
             Some(slot) if !self.tracker.is_a(slot, class) => {
@@ -117,17 +119,14 @@ impl Restorer<'_> {
             Some(slot) => slot,
             None if entry["unread"] == true => {
                 let key = key.ok_or_else(|| incompatible("a removal has no key"))?;
-                self.tracker.admit(|| crate::track::Envelope {
-                    key: Some(key),
-                    stored: true,
-                    ..crate::track::Envelope::stub(entity, class)
-                })
+                self.tracker.admit_stub(entity, class, key)
             }
             None => {
-                let (mapping, mut values) =
-                    (self.tracker.mapping.clone(), self.leaves(class, &entry["read"], false, true)?);
+                let mapping = self.tracker.mapping.clone();
+                let mut values = self.leaves(class, &entry["read"], false, true)?;
                 values.extend(self.leaves(class, &entry["ours"], true, true)?.into_iter().filter(|_| key.is_none()));
-                let (map, primary) = (&mapping.entities[entity], mapping.schema.tables[entity].primary_key());
+                let map = &mapping.entities[entity];
+                let primary = mapping.schema.tables[entity.table()].primary_key();
                 for (&leaf, key) in map.key_leaves.iter().flat_map(|leaf| Some(leaf).zip(key.as_ref())) {
                     let part =
                         |column: &usize| key.part(primary.iter().position(|known| known == column).unwrap_or_default());
@@ -149,8 +148,11 @@ impl Restorer<'_> {
                     self.slots.push(self.tracker.add(class, object));
                     return Ok(());
                 };
-                let slot =
-                    self.tracker.arrive(entity, vec![Arrival { key, object, hidden: None }], &mut Vec::new())?[0];
+                let slot = self.tracker.arrive(
+                    entity,
+                    vec![Arrival { key, object, hidden: None }],
+                    &mut Conflicts::default(),
+                )?[0];
                 self.vanished.push(slot);
                 slot
             }
@@ -167,7 +169,7 @@ impl Restorer<'_> {
         for (name, value) in members(json) {
             match map.leaf_named(class, name) {
                 Some(leaf) if only_values && !matches!(map.leaves[leaf].content, Content::Column(_)) => {}
-                Some(leaf) => leaves.push((leaf, self.datum(entity, &map.leaves[leaf], value)?)),
+                Some(leaf) => leaves.push((leaf, self.datum(entity.table(), &map.leaves[leaf], value)?)),
                 None if edit => {
                     return Err(incompatible(format!("it edits `{}.{name}`, which does not exist", class.name)));
                 }
@@ -179,7 +181,8 @@ impl Restorer<'_> {
     }
 
     fn datum(&self, table: TableId, leaf: &Leaf, json: &Json) -> Result<Datum> {
-        let (mapping, schema) = (&self.tracker.mapping, &self.tracker.mapping.schema);
+        let mapping = &self.tracker.mapping;
+        let schema = &self.tracker.mapping.schema;
         let misfit = || incompatible(format!("`{}` of `{}` has another type", leaf.name, schema.tables[table].label));
         Ok(match leaf.content {
             Content::Column(_) | Content::Reference(_) if json.is_null() => Datum::NULL,
@@ -189,7 +192,8 @@ impl Restorer<'_> {
                 Datum::Value(value.and_then(|value| column.read(value.as_ref()).ok()).ok_or_else(misfit)?)
             }
             Content::Reference(id) => {
-                let (target, via) = (schema.foreign_keys[id].target, schema.foreign_keys[id].key);
+                let target = schema.foreign_keys[id].target;
+                let via = schema.foreign_keys[id].key;
                 Datum::Reference(match members(json).next().map(|(form, value)| (form.as_str(), value)) {
                     Some(("key", key)) => RawRef::to_key(self.tracker.key_in(key, target, PRIMARY)?),
                     Some(("stored", key)) => RawRef {
@@ -231,23 +235,18 @@ impl Restorer<'_> {
 
     /// Sets each entity back, and makes its edits. Returns the leaves that each had before.
     fn apply(&mut self) -> Result<Vec<Vec<Datum>>> {
-        self.tracker.settle();
+        self.tracker.fix_up();
         let fresh: Vec<Vec<Datum>> = self.slots.iter().map(|&slot| self.tracker.data(slot)).collect();
         for (entry, slot) in self.entries.iter().zip(self.slots.clone()) {
             let class = self.tracker.class(slot);
-            let (read, ours) =
-                (self.leaves(class, &entry["read"], false, false)?, self.leaves(class, &entry["ours"], true, false)?);
-            if !self.tracker.envelope(slot).stub {
+            let read = self.leaves(class, &entry["read"], false, false)?;
+            let ours = self.leaves(class, &entry["ours"], true, false)?;
+            if !self.tracker.envelope(slot).is_stub() {
                 self.tracker.replace(slot, read).and_then(|()| self.tracker.edit(slot, ours)).map_err(incompatible)?;
             }
         }
-        for (entry, &slot) in self.entries.iter().zip(&self.slots) {
-            for id in self.tracker.map(slot).references.clone() {
-                let name: Json =
-                    self.tracker.map(slot).leaves[self.tracker.mapping.relation(id).leaf].name.as_str().into();
-                self.tracker.intents.orphans.extend(list(&entry["orphaned"]).contains(&name).then_some((slot, id)));
-                self.tracker.intents.late.extend(list(&entry["late"]).contains(&name).then_some((slot, id)));
-            }
+        for (entry, slot) in self.entries.iter().zip(self.slots.clone()) {
+            self.mark(slot, entry);
             if entry["raised"] == true {
                 self.tracker.raise_version(slot);
             }
@@ -258,55 +257,72 @@ impl Restorer<'_> {
         Ok(fresh)
     }
 
+    fn mark(&mut self, slot: Slot, entry: &Json) {
+        let mapping = self.tracker.mapping.clone();
+        let map = &mapping.entities[self.tracker.envelope(slot).entity()];
+        let is_new = !self.tracker.envelope(slot).is_stored();
+        let names = |member: &str, name: &str| list(&entry[member]).iter().any(|listed| listed == name);
+        let mut marks = Vec::new();
+        for &id in &map.references {
+            let name = &map.leaves[mapping.relation(id).leaf].name;
+            marks.extend((is_new && names("orphaned", name)).then_some((id, ReferenceMark::LeftParent)));
+            marks.extend(names("late", name).then_some((id, ReferenceMark::Late)));
+            if let Some(number) = entry["claims"][name].as_u64() {
+                marks.push((id, ReferenceMark::Claim(number)));
+                self.tracker.relationships.skip_claims(number);
+            }
+        }
+        let disowning = map.referrers.iter().filter(|&&id| names("disowned", &mapping.schema.foreign_keys[id].label));
+        marks.extend(disowning.map(|&id| (id, ReferenceMark::LostOwner)));
+        for (id, mark) in marks {
+            self.tracker.store.marks_mut(slot).set(id, mark);
+        }
+    }
+
     fn link(&mut self, link: &Json) -> Result<()> {
-        let (mapping, ends) = (&self.tracker.mapping, [self.at(&link[1])?, self.at(&link[2])?]);
+        let mapping = &self.tracker.mapping;
+        let ends = [self.at(&link[1])?, self.at(&link[2])?];
         let fits = |map: &crate::model::LinkMap| {
             link[0] == mapping.schema.tables[map.table].label
                 && map.entities == ends.map(|end| self.tracker.envelope(end).entity())
         };
         let table = mapping
             .links
-            .iter()
             .position(fits)
             .ok_or_else(|| incompatible(format!("there is no many-to-many {}", link[0])))?;
-        self.tracker.links[table].set(0, ends[0], ends[1], link[3] == true, false);
+        self.tracker.relationships.links_mut(table).set(ends, link[3] == true, false);
         Ok(())
     }
 
-    fn check(&mut self, fresh: Vec<Vec<Datum>>, links: &Json) -> Result<Vec<Conflict>> {
-        let linked: foldhash::HashSet<Slot> = list(links)
-            .iter()
-            .filter(|link| link[3] == true)
-            .flat_map(|link| [&link[1], &link[2]])
-            .filter_map(|end| self.at(end).ok())
-            .collect();
-        let mut conflicts = Vec::new();
-        for ((entry, slot), fresh) in self.entries.iter().zip(self.slots.clone()).zip(fresh) {
+    fn check(&mut self, fresh: Vec<Vec<Datum>>) -> Result<Vec<Conflict>> {
+        let mut reported = Vec::new();
+        for ((entry, &slot), fresh) in self.entries.iter().zip(&self.slots).zip(fresh) {
+            let mut conflicts = Conflicts::default();
+            let mut unrecognized = Vec::new();
             if self.vanished.contains(&slot) {
-                conflicts.extend(if linked.contains(&slot) {
-                    Some(self.tracker.conflict(slot, None))
-                } else {
-                    self.tracker.vanished(slot)
-                });
-            } else if self.tracker.envelope(slot).stored && !self.tracker.envelope(slot).stub {
-                let unrecognized = self.unrecognized(slot, &entry["digests"], &fresh)?;
-                let mut conflict = match unrecognized.is_empty() {
-                    true => self.tracker.merge(slot, fresh)?,
-                    false => Some(self.tracker.conflict(slot, Some(self.tracker.sides(slot, fresh)))),
-                };
-                conflict.iter_mut().for_each(|conflict| conflict.attributes.extend(unrecognized.clone()));
-                conflicts.extend(conflict);
+                self.tracker.vanish(slot, &mut conflicts);
+            } else if self.tracker.envelope(slot).is_stored() && !self.tracker.envelope(slot).is_stub() {
+                unrecognized = self.unrecognized(slot, &entry["digests"], &fresh)?;
+                match unrecognized.is_empty() {
+                    true => self.tracker.merge(slot, fresh, &mut conflicts)?,
+                    false => conflicts.insert(slot, Some(fresh)),
+                }
+            }
+            if let Some(mut conflict) = self.tracker.report_conflicts(conflicts).pop() {
+                conflict.attributes.extend(unrecognized);
+                reported.push(conflict);
             }
         }
-        Ok(conflicts)
+        Ok(reported)
     }
 
     /// The leaves that no longer match their digests. The values that were read are not known, and show as NULL.
     fn unrecognized(&self, slot: Slot, digests: &Json, fresh: &[Datum]) -> Result<Vec<AttributeConflict>> {
-        let (mut saver, mut changed) = (Saver { tracker: self.tracker, listed: indexmap::IndexSet::new() }, Vec::new());
+        let mut saver = Saver { tracker: self.tracker, listed: indexmap::IndexSet::new() };
+        let mut changed = Vec::new();
         for (leaf, datum) in self.tracker.map(slot).leaves.iter().zip(fresh) {
             if let Some(expected) = digests.get(&leaf.name).filter(|_| self.tracker.inherits(slot, leaf.subclass))
-                && digest(&saver.datum(self.tracker.envelope(slot).entity(), leaf, datum)?) != *expected
+                && digest(&saver.datum(self.tracker.envelope(slot).entity().table(), leaf, datum)?) != *expected
             {
                 let theirs = if let Datum::Value(value) = datum { value.clone() } else { Value::Null };
                 changed.push(AttributeConflict {

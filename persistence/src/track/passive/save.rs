@@ -3,15 +3,16 @@
 //! An entity is an object with its `entity` name, and with its `key` if it is stored. `ours` has the edited leaves,
 //! `read` the old values that guard them or that the consistency check compares, and `digests` the long ones among the
 //! latter. A reference is `{"at": n}` for a listed entity, `{"key": […]}` for a primary key, or `{"stored": […]}` for
-//! the values of its columns.
+//! the values of its columns. The other members are the entity's marks.
 
 use indexmap::IndexSet;
 use serde_json::{Map, Value as Json, json};
 
 use super::{POLICIES, Passivated, digest};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::model::{Consistency, Content, Datum, ForeignKeyId, Leaf, PRIMARY, TableId};
-use crate::track::{Slot, Tracker};
+use crate::track::marks::ReferenceMark;
+use crate::track::{Removal, Slot, Tracker};
 use crate::value::{Key, Value, decimal};
 
 /// A value with more JSON than this is kept as a digest, unless it is edited.
@@ -25,27 +26,26 @@ pub(super) struct Saver<'a> {
 
 impl Tracker {
     pub(crate) fn passivate(&self) -> Result<Passivated> {
-        let pending = |&slot: &Slot| {
-            let envelope = self.envelope(slot);
-            !envelope.is_gone()
-                && (!envelope.stored || !envelope.is_live() || self.is_edited(slot, &self.sides(slot, self.data(slot))))
-        };
-        let mut saver = Saver { tracker: self, listed: self.dirty.iter().copied().filter(pending).collect() };
+        self.check_movable()?;
+        let listed = self.touched().iter().copied().filter(|&slot| self.is_pending(slot)).collect();
+        let mut saver = Saver { tracker: self, listed };
         let mut links = Vec::new();
-        for (table, map) in self.links.iter().zip(&self.mapping.links) {
-            for (pair, intent) in
-                table.pending.iter().filter(|(pair, _)| pair.iter().all(|&end| self.envelope(end).is_live()))
-            {
-                links.push(json!([
-                    self.mapping.schema.tables[map.table].label,
-                    saver.place(pair[0]),
-                    saver.place(pair[1]),
-                    intent.wanted
-                ]));
+        for (link, pair, pending) in self.relationships.pending_links() {
+            // A cascade follows the links of a removed entity, and a resolution may bring it back.
+            let cascades = self.mapping.links[link].cascades.contains(&true);
+            let matters = |&end: &Slot| !self.envelope(end).is_gone() || cascades && saver.listed.contains(&end);
+            if pair.iter().all(matters) {
+                let label = &self.mapping.schema.tables[self.mapping.links[link].table].label;
+                links.push(json!([label, saver.place(pair[0]), saver.place(pair[1]), pending.wanted]));
             }
         }
         let marked = self.bookmarks.iter().filter_map(|(name, &handle)| {
-            Some((name, self.slot(handle).ok().filter(|&slot| self.envelope(slot).is_mapped())?))
+            Some((
+                name,
+                self.slot(handle)
+                    .ok()
+                    .filter(|&slot| self.envelope(slot).is_mapped() && !self.envelope(slot).is_gone())?,
+            ))
         });
         let bookmarks: Map<String, Json> =
             marked.map(|(name, slot)| (name.clone(), saver.place(slot).into())).collect();
@@ -57,6 +57,46 @@ impl Tracker {
         Ok(Passivated(compact(
             json!({ "entities": entities, "links": links, "bookmarks": bookmarks, "consistency": consistency }),
         )))
+    }
+
+    /// Refuses what only this process can finish.
+    fn check_movable(&self) -> Result<()> {
+        if let Some((slot, ..)) = self.unverified_removals(false).first() {
+            return Err(Error::invalid_operation(format!(
+                "{} was removed by its key under a default filter, which passivated state cannot hold. `find` it, and `remove` that.",
+                self.describe(*slot)
+            )));
+        }
+        match self.unconfirmed().first() {
+            None => Ok(()),
+            Some(&slot) => Err(Error::invalid_operation(format!(
+                "{} was edited after a read in a transaction that has been rolled back. Call `restart`, which reads it again.",
+                self.describe(slot)
+            ))),
+        }
+    }
+
+    fn is_pending(&self, slot: Slot) -> bool {
+        let envelope = self.envelope(slot);
+        if !envelope.is_gone() {
+            let is_contested = self.map(slot).references.iter().any(|&id| self.contested_claim(slot, id).is_some());
+            return !envelope.is_stored() || !envelope.is_live() || self.has_edits(slot) || is_contested;
+        }
+        // An entity that was added and removed still takes others with it.
+        let map = self.map(slot);
+        let owns = |&id: &ForeignKeyId| self.mapping.relation(id).removes_parent && self.target_of(slot, id).is_some();
+        let cascades = map.references.iter().any(owns)
+            || map.links.iter().any(|&(link, side)| self.mapping.links[link].cascades[side]);
+        envelope.removal() == Removal::Asked && !envelope.is_stub() && cascades
+    }
+
+    /// The number of an entity's claim to a parent, if another entity has one too.
+    fn contested_claim(&self, slot: Slot, id: ForeignKeyId) -> Option<u64> {
+        let claim = |slot: Slot| self.envelope(slot).marks()?.claim(id);
+        let own = claim(slot)?;
+        let leaf = self.mapping.relation(id).leaf;
+        let is_rival = |other: Slot| self.same(Content::Reference(id), &self.leaf(slot, leaf), &self.leaf(other, leaf));
+        self.touched().iter().any(|&other| other != slot && claim(other).is_some() && is_rival(other)).then_some(own)
     }
 }
 
@@ -78,25 +118,29 @@ impl Saver<'_> {
     }
 
     fn entity(&mut self, slot: Slot) -> Result<Json> {
-        let (tracker, envelope, map) = (self.tracker, self.tracker.envelope(slot), self.tracker.map(slot));
-        let (mut read, mut digests, mut ours) = (Map::new(), Map::new(), Map::new());
+        let tracker = self.tracker;
+        let envelope = self.tracker.envelope(slot);
+        let map = self.tracker.map(slot);
+        let mut read = Map::new();
+        let mut digests = Map::new();
+        let mut ours = Map::new();
         let sides = tracker.sides(slot, tracker.data(slot));
-        let checked = envelope.stored && (!envelope.is_live() || tracker.is_edited(slot, &sides));
+        let checked = envelope.is_stored() && (!envelope.is_live() || tracker.has_edits(slot));
         let compares_all = match tracker.policy(slot) {
             Consistency::AllAttributes => true,
             Consistency::Overlapping => !envelope.is_live(),
             _ => false,
         };
         for (index, leaf) in map.leaves.iter().enumerate().filter(|(_, leaf)| tracker.inherits(slot, leaf.subclass)) {
-            let edited = !envelope.stored || sides.edited[index];
+            let edited = !envelope.is_stored() || sides.edited[index];
             if edited && !sides.ours[index].is_absent() {
-                ours.insert(leaf.name.clone(), self.datum(envelope.entity(), leaf, &sides.ours[index])?);
+                ours.insert(leaf.name.clone(), self.datum(envelope.entity().table(), leaf, &sides.ours[index])?);
             }
             let guards = edited || tracker.is_indicator(slot, index);
             let compared =
                 compares_all && !map.key_leaves.contains(&index) && !matches!(leaf.content, Content::Elements(_));
-            if checked && (guards || compared) && !sides.base[index].is_absent() {
-                match self.datum(envelope.entity(), leaf, &sides.base[index])? {
+            if checked && (guards || compared) && !sides.read[index].is_absent() {
+                match self.datum(envelope.entity().table(), leaf, &sides.read[index])? {
                     long if !guards && long.to_string().len() > LONG => {
                         digests.insert(leaf.name.clone(), digest(&long))
                     }
@@ -104,18 +148,28 @@ impl Saver<'_> {
                 };
             }
         }
-        let flagged = |set: &foldhash::HashSet<(Slot, ForeignKeyId)>| -> Vec<&str> {
-            let references = map.references.iter().filter(|&&id| set.contains(&(slot, id)));
-            references.map(|&id| map.leaves[tracker.mapping.relation(id).leaf].name.as_str()).collect()
+        let name = |id: ForeignKeyId| map.leaves[tracker.mapping.relation(id).leaf].name.clone();
+        let marked = |kind: ReferenceMark| {
+            let marks = envelope.marks().into_iter().flat_map(|marks| marks.references());
+            marks.filter(move |&(_, mark)| mark == kind).map(|(id, _)| id)
         };
+        let is_orphan = |&id: &ForeignKeyId| {
+            let relation = tracker.mapping.relation(id);
+            relation.removes_orphans && sides.edited[relation.leaf] && sides.ours[relation.leaf].is_null()
+        };
+        let orphaned = map.references.iter().copied().filter(is_orphan).chain(marked(ReferenceMark::LeftParent));
+        let disowned = marked(ReferenceMark::LostOwner).map(|id| &tracker.mapping.schema.foreign_keys[id].label);
+        let claim = |&id: &ForeignKeyId| Some((name(id), tracker.contested_claim(slot, id)?.into()));
         Ok(compact(json!({
             "entity": tracker.class(slot).name,
-            "key": envelope.key.as_ref().filter(|_| envelope.stored).map(|key| self.key(envelope.entity(), PRIMARY, key)),
+            "key": envelope.key().filter(|_| envelope.is_stored()).map(|key| self.key(envelope.entity().table(), PRIMARY, key)),
             "removed": !envelope.is_live(),
-            "unread": envelope.stub,
-            "raised": tracker.intents.raised.contains(&slot),
-            "orphaned": flagged(&tracker.intents.orphans),
-            "late": flagged(&tracker.intents.late),
+            "unread": envelope.is_stub(),
+            "raised": tracker.is_raised(slot),
+            "orphaned": Vec::from_iter(orphaned.map(name)),
+            "late": Vec::from_iter(marked(ReferenceMark::Late).map(name)),
+            "disowned": Vec::from_iter(disowned),
+            "claims": Map::from_iter(map.references.iter().filter_map(claim)),
             "read": read,
             "digests": digests,
             "ours": ours,
@@ -132,7 +186,8 @@ impl Saver<'_> {
     }
 
     pub(super) fn datum(&mut self, table: TableId, leaf: &Leaf, datum: &Datum) -> Result<Json> {
-        let (tracker, schema) = (self.tracker, &self.tracker.mapping.schema);
+        let tracker = self.tracker;
+        let schema = &self.tracker.mapping.schema;
         Ok(match (leaf.content, datum) {
             // As text, a document's own `null` differs from NULL.
             (_, Datum::Value(Value::Json(document))) => document.as_str().into(),
@@ -141,14 +196,15 @@ impl Saver<'_> {
             }
             (Content::Column(column), Datum::Value(value)) => value.to_json(schema.tables[table].columns[column].ty),
             (Content::Reference(id), Datum::Reference(reference)) => {
-                let (target, in_element) = (schema.foreign_keys[id].target, tracker.mapping.relations[id].is_none());
+                let target = schema.foreign_keys[id].target;
+                let in_element = tracker.mapping.relations[id].is_none();
                 let handle = reference.handle.and_then(|handle| tracker.slot(handle).ok());
                 match (handle, &reference.key) {
                     (None, Some(key)) if !reference.stored => json!({ "key": self.key(target, PRIMARY, key) }),
                     (_, Some(key)) if reference.stored && !(in_element && handle.is_some()) => {
                         json!({ "stored": self.key(target, reference.via.into(), key) })
                     }
-                    _ => json!({ "at": tracker.resolve(target, reference)?.map(|slot| self.place(slot)) }),
+                    _ => json!({ "at": tracker.resolve(target.entity(), reference)?.map(|slot| self.place(slot)) }),
                 }
             }
             (Content::Elements(id), Datum::Elements(rows)) => {

@@ -1,0 +1,1 @@
+//! The tracker without a database.
