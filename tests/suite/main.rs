@@ -54,6 +54,7 @@ mod raw_sql;
 mod refresh;
 mod retries;
 mod savepoints;
+mod sequences;
 mod service;
 mod short_cuts;
 mod subsets;

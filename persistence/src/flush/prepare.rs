@@ -130,6 +130,7 @@ impl Loader<'_> {
     /// Reads the rows that were removed by key, where a filter may hide them or a listener is going to look at them.
     async fn verify_removals(&mut self, reads_stubs: bool) -> Result<()> {
         let mut removals = self.tracker.unverified_removals(reads_stubs);
+        let mut unseen = Vec::new();
         while let Some((first, _, calls)) = removals.first().cloned() {
             let entity = self.tracker.envelope(first).entity();
             let defaults = &calls[0];
@@ -142,9 +143,16 @@ impl Loader<'_> {
             for ((slot, key, calls), found) in asked.into_iter().zip(answers) {
                 match found {
                     None if calls.len() > 1 => removals.push((slot, key, calls[1..].to_vec())),
-                    None if !self.tracker.envelope(slot).is_stub() => self.tracker.undelete(slot),
+                    None if !self.tracker.envelope(slot).is_stub() => unseen.push(slot),
                     _ => self.settle_refetch(slot, found),
                 }
+            }
+        }
+        // A row that is hidden stays. One that another user has deleted does not come back.
+        for (slot, row) in self.their_rows(unseen).await? {
+            match row {
+                Some(_) => self.tracker.undelete(slot),
+                None => self.settle_refetch(slot, None),
             }
         }
         Ok(())

@@ -14,10 +14,9 @@ impl Flusher<'_> {
             // A write that was sent without a transaction has been noted as flushed.
             self.tracker.revert();
         }
-        // The rows of an element collection may collide, or lose their owner, before a guard is reached.
+        // A plan that rests on stale rows may break a constraint before it reaches their guards.
         let is_collision = matches!(error.kind(), ErrorKind::UniqueViolation | ErrorKind::ForeignKeyViolation);
-        let may_be_conflict = error.kind() == ErrorKind::Conflict
-            || is_collision && error.code().is_some() && self.tracker.has_element_edits();
+        let may_be_conflict = error.kind() == ErrorKind::Conflict || is_collision && error.code().is_some();
         let guards = may_be_conflict.then(|| self.tracker.guards());
         // Another user may have given a removed entity a child since its children were loaded.
         let has_unloaded =
@@ -69,11 +68,17 @@ impl Flusher<'_> {
         let mut conflicts = Conflicts::default();
         for (slot, theirs) in rows {
             let bare = self.tracker.bare_conflict(slot);
-            if self.tracker.fails_guard(slot, &theirs, guards) {
+            let is_named = named.contains(&(bare.entity, &bare.key));
+            // A row of another class is not the entity's, and a delete that met one has not done what was asked.
+            let may_have_other_class = is_named && theirs.is_none() && self.tracker.map(slot).discriminator.is_some();
+            if theirs.is_none() && self.tracker.envelope(slot).is_live() {
+                // It is a conflict only if the application has edited it, and not if a cascade was going to take it.
+                self.tracker.vanish(slot, &mut conflicts);
+            } else if may_have_other_class || self.tracker.fails_guard(slot, &theirs, guards) {
                 conflicts.insert(slot, theirs);
             } else if theirs.is_none() && self.tracker.was_deleting(slot, guards) {
                 self.tracker.vanish(slot, &mut conflicts);
-            } else if named.contains(&(bare.entity, &bare.key)) && self.tracker.differs(slot, &theirs) {
+            } else if is_named && self.tracker.differs(slot, &theirs) {
                 conflicts.insert(slot, theirs);
             }
         }

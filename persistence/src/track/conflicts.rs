@@ -103,13 +103,6 @@ impl Tracker {
         self.touched().iter().copied().filter(is_in_conflict).collect()
     }
 
-    /// Whether a stored entity has an edited element collection.
-    pub(crate) fn has_element_edits(&self) -> bool {
-        let is_elements = |slot: Slot, leaf: usize| matches!(self.map(slot).leaves[leaf].content, Content::Elements(_));
-        !self.mapping.elements.is_empty()
-            && self.touched_rows().any(|slot| self.edited_leaves(slot).into_iter().any(|leaf| is_elements(slot, leaf)))
-    }
-
     /// What the pending writes expect of their rows.
     pub(crate) fn guards(&self) -> Guards {
         Guards(self.touched_rows().filter_map(|slot| Some((slot, self.guard(slot)?))).collect())

@@ -34,7 +34,9 @@ impl Tracker {
 
     /// Lends an entity to the application, which may do anything to it.
     pub(crate) fn lend(&mut self, slot: Slot) -> &mut dyn Object {
-        if self.relationships.lent() != Some(slot) && self.envelope(slot).is_mapped() {
+        // An association that ends makes an orphan even if the last borrower has only just begun it.
+        let is_lent = self.relationships.lent() == Some(slot) && !self.may_make_orphans(slot);
+        if !is_lent && self.envelope(slot).is_mapped() {
             self.fix_up();
             if self.envelope(slot).is_gone() {
                 self.undo.complete_record(&self.store, slot);
@@ -45,6 +47,11 @@ impl Tracker {
             self.start_loan(slot);
         }
         self.store.object_mut(slot)
+    }
+
+    fn may_make_orphans(&self, slot: Slot) -> bool {
+        let mut relations = self.map(slot).references.iter().map(|&id| self.mapping.relation(id));
+        relations.any(|relation| relation.removes_orphans || relation.removes_former_parent)
     }
 
     /// Replaces leaves as the application would: they are edits.

@@ -15,6 +15,8 @@ pub(super) struct Marks {
     /// The row that a conflict has shown.
     pub(super) conflict: Option<TheirRow>,
     pub(super) unconfirmed: Vec<Unconfirmed>,
+    /// Its row was gone at the activation, and the state did not hold these leaves. Each has what stands in for its value.
+    pub(super) stand_ins: Vec<(usize, Datum)>,
 }
 
 /// The leaves that the database has, or `None` if the row was deleted. Those that were not read are `Absent`.

@@ -212,7 +212,7 @@ impl Tracker {
         is_logged
     }
 
-    fn has_new_links(&self, slot: Slot) -> bool {
+    pub(super) fn has_new_links(&self, slot: Slot) -> bool {
         let mut added =
             self.map(slot).links.iter().flat_map(|&(link, side)| self.relationships.links(link).added(side, slot));
         added.any(|other| self.envelope(other).is_live())

@@ -5,7 +5,7 @@ use super::relationships::pair;
 use super::undo::Read;
 use super::{Marks, Removal, Slot, Tracker};
 use crate::error::{Error, Result};
-use crate::model::{Datum, Member, RawRef};
+use crate::model::{Content, Datum, Leaf, Member, RawRef};
 
 /// Which side wins where both changed an entity.
 ///
@@ -38,7 +38,7 @@ impl Tracker {
         self.fix_up();
         match (self.their_row(slot)?, resolution) {
             (Some(theirs), _) => return self.resolve_change(slot, theirs, resolution),
-            (None, Resolution::Ours) if self.envelope(slot).is_live() => self.insert_again(slot),
+            (None, Resolution::Ours) if self.envelope(slot).is_live() => self.insert_again(slot)?,
             (None, _) => self.accept_deletion(slot, resolution)?,
         }
         Ok(())
@@ -87,8 +87,19 @@ impl Tracker {
     }
 
     /// Makes the entity of a deleted row a new one. Its links went with the row, so the known ones are written again.
-    fn insert_again(&mut self, slot: Slot) {
+    fn insert_again(&mut self, slot: Slot) -> Result<()> {
+        let table = &self.mapping.schema.tables[self.envelope(slot).entity().table()];
+        let is_written = |leaf: &&Leaf| self.mapping.columns(leaf).iter().any(|&column| !table.columns[column].read_only);
+        if let Some(leaf) = self.unknown_leaves(slot).into_iter().map(|leaf| &self.map(slot).leaves[leaf]).find(is_written) {
+            return Err(Error::invalid_operation(format!(
+                "{} cannot be inserted again, because the passivated state did not hold its `{}`. Assign that first, or \
+                 resolve with `Theirs`.",
+                self.describe(slot),
+                leaf.name
+            )));
+        }
         let read = self.read_state(slot);
+        self.replace(slot, self.zeros_for_unloaded(slot))?;
         self.lose_row(slot);
         for id in self.map(slot).references.clone() {
             let relation = self.mapping.relation(id);
@@ -105,6 +116,28 @@ impl Tracker {
                 links.set(pair(side, slot, partner), true, false);
             }
         }
+        Ok(())
+    }
+
+    /// Zero or an empty collection for each lazy field that is not loaded, and that the database would not fill.
+    fn zeros_for_unloaded(&self, slot: Slot) -> Vec<(usize, Datum)> {
+        let table = self.envelope(slot).entity().table();
+        let columns = &self.mapping.schema.tables[table].columns;
+        let zero = |(index, leaf): (usize, &Leaf)| {
+            let needs_value = match leaf.content {
+                Content::Column(column) => leaf.required && columns[column].default.is_none() && !columns[column].read_only,
+                content => matches!(content, Content::Elements(_)),
+            };
+            let is_unloaded = self.inherits(slot, leaf.subclass) && self.leaf(slot, index).is_absent();
+            (needs_value && is_unloaded).then(|| (index, self.mapping.blank(table, leaf)))
+        };
+        self.map(slot).leaves.iter().enumerate().filter_map(zero).collect()
+    }
+
+    /// The leaves that still hold a stand-in.
+    pub(super) fn unknown_leaves(&self, slot: Slot) -> Vec<usize> {
+        let stand_ins = self.envelope(slot).marks().into_iter().flat_map(|marks| &marks.stand_ins);
+        stand_ins.filter(|(leaf, stand_in)| self.leaf(slot, *leaf) == *stand_in).map(|(leaf, _)| *leaf).collect()
     }
 
     /// The stored entities that this side has moved to the deleted one go back to where they were.

@@ -120,8 +120,13 @@ impl Tracker {
                 self.spare(slot);
             }
         }
-        for slot in revived {
-            self.drop_newcomer(slot);
+        // Of the entities that have had one key, the first has the row.
+        for slot in revived.into_iter().rev() {
+            while let Some(newcomer) = self.with_same_key(slot, |other| self.envelope(other).is_stored())
+                && self.envelope(slot).is_stored()
+            {
+                self.drop_newcomer(slot, newcomer);
+            }
         }
         self.void_keys(inserted);
         self.store.rebuild_lists();
@@ -136,9 +141,7 @@ impl Tracker {
     }
 
     /// A row is back, so an entity that has arrived with its key in the meantime has none.
-    fn drop_newcomer(&mut self, revived: Slot) {
-        let newcomer = self.with_same_key(revived, |other| self.envelope(other).is_stored());
-        let Some(newcomer) = newcomer.filter(|_| self.envelope(revived).is_stored()) else { return };
+    fn drop_newcomer(&mut self, revived: Slot, newcomer: Slot) {
         if self.envelope(newcomer).is_live() && self.has_edits(newcomer) {
             self.store.set_stored(newcomer, false);
             *self.store.marks_mut(newcomer) = super::Marks::default();
@@ -193,7 +196,9 @@ impl Tracker {
     fn discard_pending(&mut self) {
         for slot in self.store.clear_lists().0 {
             let envelope = self.envelope(slot);
-            if envelope.is_stored() && !envelope.is_stub() {
+            if envelope.marks().is_some_and(|marks| !marks.stand_ins.is_empty()) {
+                self.drop_for_good(slot);
+            } else if envelope.is_stored() && !envelope.is_stub() {
                 self.store.set_removal(slot, Removal::No);
                 self.restore_snapshot(slot);
             } else if envelope.record().is_none() {

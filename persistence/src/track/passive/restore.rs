@@ -169,7 +169,11 @@ impl Restorer<'_> {
         for (name, value) in members(json) {
             match map.leaf_named(class, name) {
                 Some(leaf) if only_values && !matches!(map.leaves[leaf].content, Content::Column(_)) => {}
-                Some(leaf) => leaves.push((leaf, self.datum(entity.table(), &map.leaves[leaf], value)?)),
+                Some(leaf) => match self.datum(entity.table(), &map.leaves[leaf], value) {
+                    // No check needs it, so its type may have changed.
+                    Err(_) if !edit && map.version.is_some_and(|version| version != leaf) => {}
+                    datum => leaves.push((leaf, datum?)),
+                },
                 None if edit => {
                     return Err(incompatible(format!("it edits `{}.{name}`, which does not exist", class.name)));
                 }
@@ -296,10 +300,11 @@ impl Restorer<'_> {
 
     fn check(&mut self, fresh: Vec<Vec<Datum>>) -> Result<Vec<Conflict>> {
         let mut reported = Vec::new();
-        for ((entry, &slot), fresh) in self.entries.iter().zip(&self.slots).zip(fresh) {
+        for ((entry, slot), fresh) in self.entries.iter().zip(self.slots.clone()).zip(fresh) {
             let mut conflicts = Conflicts::default();
             let mut unrecognized = Vec::new();
             if self.vanished.contains(&slot) {
+                self.mark_stand_ins(slot, entry)?;
                 self.tracker.vanish(slot, &mut conflicts);
             } else if self.tracker.envelope(slot).is_stored() && !self.tracker.envelope(slot).is_stub() {
                 unrecognized = self.unrecognized(slot, &entry["digests"], &fresh)?;
@@ -314,6 +319,23 @@ impl Restorer<'_> {
             }
         }
         Ok(reported)
+    }
+
+    /// The entity of a deleted row has only the values that the state holds. Its other lazy ones are not loaded.
+    fn mark_stand_ins(&mut self, slot: Slot, entry: &Json) -> Result<()> {
+        let map = self.tracker.map(slot);
+        let is_unsaved = |&index: &usize| {
+            let leaf = &map.leaves[index];
+            let is_saved = ["read", "ours"].iter().any(|part| entry[part].get(&leaf.name).is_some());
+            !is_saved && !map.key_leaves.contains(&index) && self.tracker.inherits(slot, leaf.subclass)
+        };
+        let unsaved = (0..map.leaves.len()).filter(is_unsaved);
+        let (lazy, eager): (Vec<usize>, Vec<usize>) = unsaved.partition(|&leaf| map.leaves[leaf].lazy.is_some());
+        self.tracker.replace(slot, lazy.iter().map(|&leaf| (leaf, Datum::Absent)))?;
+        lazy.into_iter().for_each(|leaf| self.tracker.store.set_snapshot_leaf(slot, leaf, Datum::Absent));
+        let stand_ins = eager.into_iter().map(|leaf| (leaf, self.tracker.leaf(slot, leaf))).collect();
+        self.tracker.store.marks_mut(slot).stand_ins = stand_ins;
+        Ok(())
     }
 
     /// The leaves that no longer match their digests. The values that were read are not known, and show as NULL.

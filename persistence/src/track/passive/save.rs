@@ -1,8 +1,8 @@
 //! Writes the pending changes down.
 //!
 //! An entity is an object with its `entity` name, and with its `key` if it is stored. `ours` has the edited leaves,
-//! `read` the old values that guard them or that the consistency check compares, and `digests` the long ones among the
-//! latter. A reference is `{"at": n}` for a listed entity, `{"key": […]}` for a primary key, or `{"stored": […]}` for
+//! `read` the old values that guard them and the other short ones, and `digests` the long ones that the consistency check
+//! compares. A reference is `{"at": n}` for a listed entity, `{"key": […]}` for a primary key, or `{"stored": […]}` for
 //! the values of its columns. The other members are the entity's marks.
 
 use indexmap::IndexSet;
@@ -131,7 +131,13 @@ impl Saver<'_> {
             Consistency::Overlapping => !envelope.is_live(),
             _ => false,
         };
+        // If another user deletes the row, `Ours` needs these values to insert it again.
+        let may_be_inserted = envelope.is_stored() && envelope.is_live() && (checked || tracker.has_new_links(slot));
+        let unknown = tracker.unknown_leaves(slot);
         for (index, leaf) in map.leaves.iter().enumerate().filter(|(_, leaf)| tracker.inherits(slot, leaf.subclass)) {
+            if unknown.contains(&index) {
+                continue;
+            }
             let edited = !envelope.is_stored() || sides.edited[index];
             if edited && !sides.ours[index].is_absent() {
                 ours.insert(leaf.name.clone(), self.datum(envelope.entity().table(), leaf, &sides.ours[index])?);
@@ -146,6 +152,9 @@ impl Saver<'_> {
                     }
                     value => read.insert(leaf.name.clone(), value),
                 };
+            } else if may_be_inserted && leaf.lazy.is_none() && !map.key_leaves.contains(&index) {
+                let value = self.datum(envelope.entity().table(), leaf, &sides.read[index])?;
+                read.extend((value.to_string().len() <= LONG).then(|| (leaf.name.clone(), value)));
             }
         }
         let name = |id: ForeignKeyId| map.leaves[tracker.mapping.relation(id).leaf].name.clone();

@@ -1,0 +1,78 @@
+//! Random sequences of public calls, beside a model of what the manual promises and a second user who writes in between.
+//!
+//! The model keeps what the application has asked for, and reads the database with SQL of its own. After each call it
+//! checks what the entities show. After each flush and commit it checks the rows.
+//!
+//! `ENVELOPE_PROPERTY_CASES` sets the number of sequences, and `ENVELOPE_PROPERTY_START` the first. A sequence's number is
+//! its seed.
+
+mod calls;
+mod checks;
+mod client;
+mod edits;
+mod intents;
+mod outcomes;
+mod reads;
+mod run;
+mod shops;
+mod transactions;
+mod world;
+
+use std::panic::AssertUnwindSafe;
+
+use futures_util::FutureExt;
+
+use crate::property::numbered;
+use crate::support::*;
+use calls::Call;
+use run::{Run, Site};
+
+on_every_engine!(no_write_is_lost_in_a_sequence_of_calls);
+
+async fn no_write_is_lost_in_a_sequence_of_calls(t: TestDb) {
+    let shops = shops::all();
+    let seeds = numbered(300);
+    let mut failures = Vec::new();
+    for (place, shop) in shops.iter().enumerate() {
+        TestDb::with(t.engine, async |t| {
+            let site = Site::create(t, shop).await;
+            for &seed in seeds.iter().filter(|&&seed| seed as usize % shops.len() == place) {
+                let calls = calls::generate(seed);
+                if let Err(failure) = play(&site, seed, &calls).await {
+                    let report = shrink(&site, seed, calls, failure).await;
+                    failures.push(format!("sequence {seed} on `{}`:\n{report}", shop.name));
+                    break;
+                }
+            }
+            site.close().await;
+        })
+        .await;
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n\n"));
+}
+
+/// The error has the calls that were made, and what went wrong.
+async fn play(site: &Site<'_>, seed: u64, calls: &[Call]) -> Result<(), String> {
+    let mut run = Run::start(site, seed).await;
+    let played = AssertUnwindSafe(run.play(calls)).catch_unwind().await;
+    let failure = played.unwrap_or_else(|panic| Err(format!("panic: {:?}", panic.downcast_ref::<String>())));
+    failure.map_err(|failure| format!("  {}\n{failure}", run.log.join("\n  ")))
+}
+
+/// Leaves out ever smaller stretches of calls while the sequence still fails. A call picks its entities by position
+/// among those that are there, so any part of a sequence is a sequence.
+async fn shrink(site: &Site<'_>, seed: u64, mut calls: Vec<Call>, mut failure: String) -> String {
+    for length in [32, 16, 8, 4, 2, 1, 2, 1] {
+        let mut end = calls.len();
+        while end > 0 {
+            let start = end.saturating_sub(length);
+            let shorter = [&calls[..start], &calls[end..]].concat();
+            if let Err(same) = play(site, seed, &shorter).await {
+                calls = shorter;
+                failure = same;
+            }
+            end = start;
+        }
+    }
+    failure
+}

@@ -1,0 +1,418 @@
+//! The calls that write, and those that take writes back.
+
+use std::collections::BTreeSet;
+use std::pin::pin;
+use std::sync::atomic::Ordering;
+use std::task::Poll;
+
+use envelope_orm::{Error, Resolution, Result, Savepoint};
+
+use super::calls::{Action, Call};
+use super::checks::Expect;
+use super::client::{Blocker, HIDDEN};
+use super::intents::Intents;
+use super::outcomes::{Flush, Refusal};
+use super::run::{Check, Run};
+use super::world::{Field, Kind, Name, Row, World};
+use crate::support::*;
+
+#[derive(Clone, Default)]
+pub struct Transaction {
+    pub flushed: Intents,
+    /// It holds a lock, a savepoint or a bulk write.
+    pub is_irreplaceable: bool,
+    /// The rows that it has changed at some time.
+    pub written: BTreeSet<Name>,
+    pub fields: BTreeSet<(Name, Field)>,
+    /// The rows that an upsert has inserted.
+    pub upserted: BTreeSet<Name>,
+    /// The last transaction ended in a failure, after which nothing was read again.
+    pub was_lost_to_a_failure: bool,
+}
+
+pub struct SavedState {
+    savepoint: Savepoint,
+    flushed: Intents,
+    visible: World,
+}
+
+impl Run<'_> {
+    fn outcomes(&self, before: &World, intents: &Intents) -> Vec<Result<World, Refusal>> {
+        let Self { site, has_listener, stale, stale_links, .. } = self;
+        Flush { shop: site.shop, has_listener: *has_listener, before, intents, stale, stale_links }.outcomes()
+    }
+
+    /// All that was asked for since the last commit.
+    fn all_intents(&self) -> Intents {
+        let mut intents = self.transaction.flushed.clone();
+        intents.append(self.pending.clone());
+        for (&name, intent) in &mut intents.entities {
+            for (&field, edit) in &mut intent.edits {
+                // The edit may have replaced a value that only the transaction had.
+                let committed = self.committed.field(name, field);
+                if edit.read.is_some() && edit.read.as_ref() != committed && self.transaction.fields.contains(&(name, field)) {
+                    edit.read = committed.filter(|_| !self.stale.contains(&name)).cloned();
+                }
+            }
+            intent.drop_idle_edits();
+        }
+        intents
+    }
+
+    /// What a flush may leave. One that meets another user's changes may start over from the last commit.
+    fn possible_outcomes(&self) -> Vec<Result<World, Refusal>> {
+        let mut outcomes = self.outcomes(&self.visible, &self.pending);
+        if !self.stale.is_empty() && !self.transaction.is_irreplaceable && !self.transaction.written.is_empty() {
+            outcomes.extend(self.outcomes(&self.committed, &self.all_intents()));
+        }
+        outcomes
+    }
+
+    async fn read_visible(&mut self) -> Result<World, String> {
+        if !self.in_transaction() {
+            return self.site.read().await;
+        }
+        World::parse(self.client.uow().sql(&self.site.query).rows().await.map_err(|error| error.to_string())?)
+    }
+
+    pub async fn flush(&mut self) -> Result<bool, String> {
+        self.log.push("flush".into());
+        let result = self.client.uow().flush().await;
+        self.after_flush(result).await
+    }
+
+    pub async fn commit(&mut self) -> Result<bool, String> {
+        self.log.push("commit".into());
+        let result = self.client.uow().commit().await;
+        if !self.after_flush(result.map(drop)).await? {
+            return Ok(false);
+        }
+        self.note_commit(self.site.read().await?);
+        self.lasting_handles.retain(|name, _| self.shown.contains_key(name));
+        self.transaction = Transaction::default();
+        self.savepoints.clear();
+        Ok(true)
+    }
+
+    /// Returns whether the flush has succeeded.
+    async fn after_flush(&mut self, result: Result<()>) -> Result<bool, String> {
+        let outcomes = self.possible_outcomes();
+        if let Err(error) = result {
+            let refusal = outcomes.iter().find_map(|outcome| outcome.as_ref().err()).copied();
+            return self.after_failure(error, refusal).await.map(|()| false);
+        }
+        let world = self.read_visible().await?;
+        expect_one_of(&world, outcomes)?;
+        self.check_guards(&world)?;
+        self.pass_over_hidden_rows();
+        self.transaction.flushed.append(std::mem::take(&mut self.pending));
+        self.conflicts.clear();
+        self.note_write(world);
+        self.check(Expect::AnyRead)?;
+        if !self.in_transaction() && self.visible == self.committed {
+            self.transaction.flushed.entities.retain(|_, intent| intent.is_removed || intent.is_new);
+        }
+        Ok(true)
+    }
+
+    fn note_write(&mut self, world: World) {
+        for name in world.differing(&self.visible) {
+            let changed = name.kind().fields().iter().filter(|&&field| world.field(name, field) != self.visible.field(name, field));
+            self.transaction.fields.extend(changed.map(|&field| (name, field)));
+            self.transaction.written.insert(name);
+        }
+        self.note_visible(world);
+    }
+
+    /// No edit overwrites a change that it has not seen, and each raises the version.
+    fn check_guards(&self, after: &World) -> Check {
+        for (&name, intent) in self.pending.entities.iter().filter(|(_, intent)| !intent.is_new && !intent.is_removed) {
+            let Some(row) = self.visible.rows.get(&name) else {
+                let may_be_taken = matches!(name.kind(), Kind::Cart | Kind::Tag | Kind::Picture) && self.pending.entities.len() > 1
+                    || intent.edits.contains_key(&Field::Cart)
+                    || self.pending.entities.values().any(|other| other.is_removed || other.claim.is_some());
+                if intent.is_idle() || may_be_taken { continue } else { return Err(format!("the edit of {name:?} is lost")) }
+            };
+            for (field, edit) in intent.edits.iter().filter(|(field, _)| after.has(name) || **field == Field::Cart) {
+                let stored = &row.fields[field];
+                // The database's own `set_null` raises no version.
+                let is_guarded = !(self.site.shop.is_versioned() && stored.is_empty() && self.shown[&name].version == row.version);
+                if is_guarded && edit.read.as_ref().is_some_and(|read| read != stored) && edit.value != *stored {
+                    return Err(format!("{name:?}.{field:?} held {stored:?}, which {edit:?} has overwritten"));
+                }
+            }
+            let Some(now) = after.rows.get(&name).filter(|_| self.site.shop.is_versioned()) else { continue };
+            let is_changed = intent.edits.iter().any(|(field, _)| now.fields[field] != row.fields[field]);
+            let is_raised = intent.is_raised && !self.transaction.written.contains(&name);
+            if (is_changed || is_raised) && (now.version <= row.version || self.shown[&name].version != row.version) {
+                return Err(format!("{name:?} showed version {}, and went from {row:?} to {now:?}", self.shown[&name].version));
+            }
+        }
+        Ok(())
+    }
+
+    /// The first flush decides whether the filter lets a removal by key through.
+    fn pass_over_hidden_rows(&mut self) {
+        for (&name, intent) in self.pending.entities.iter_mut().filter(|(_, intent)| intent.stays_if_hidden) {
+            if name.kind() == Kind::Item && self.visible.field(name, Field::Number) == Some(&vec![HIDDEN]) {
+                intent.is_removed = false;
+                intent.stays_if_hidden = false;
+            }
+        }
+    }
+
+    async fn after_failure(&mut self, error: Error, refusal: Option<Refusal>) -> Check {
+        self.log.push(format!("  {:?}", error.kind()));
+        match error.kind() {
+            ErrorKind::Conflict if !error.conflicts().is_empty() => {}
+            ErrorKind::UniqueViolation | ErrorKind::ForeignKeyViolation if refusal.is_some() => self.refusal = refusal,
+            _ => return Err(error.to_string()),
+        }
+        self.pass_over_hidden_rows();
+        if !self.in_transaction() {
+            if self.transaction.is_irreplaceable {
+                return Err(format!("the transaction has ended: {error}"));
+            }
+            self.note_lost_transaction();
+        }
+        expect_one_of(&self.read_visible().await?, vec![Ok(self.visible.clone())])?;
+        self.check(Expect::Earlier)?;
+        self.note_conflicts(error.conflicts())
+    }
+
+    fn note_lost_transaction(&mut self) {
+        // Nothing is read again, so what was first read in the transaction may still show what that had written.
+        let written = self.transaction.written.iter().filter(|name| !self.lasting_handles.contains_key(name));
+        let unsure = Vec::from_iter(written.copied().filter(|&name| self.committed.has(name)));
+        self.note_rollback();
+        self.stale.extend(unsure);
+        self.transaction.was_lost_to_a_failure = true;
+    }
+
+    /// Everything since the last commit is pending again.
+    pub fn note_rollback(&mut self) {
+        self.pending = self.all_intents();
+        self.visible = self.committed.clone();
+        self.transaction = Transaction::default();
+        self.savepoints.clear();
+    }
+
+    pub async fn rollback(&mut self) -> Check {
+        self.log.push("rollback".into());
+        self.client.uow().rollback().await.map_err(|error| error.to_string())?;
+        self.note_rollback();
+        self.pending = Intents::default();
+        self.conflicts.clear();
+        self.shown.clear();
+        let lasting = self.lasting_handles.clone();
+        self.check(Expect::Earlier)?;
+        let is_lost = |&(name, handle): &(&Name, &u64)| {
+            self.committed.has(*name) && self.shown.get(name).is_none_or(|shown| shown.handle != *handle)
+        };
+        lasting.iter().find(is_lost).map_or(Ok(()), |(name, _)| Err(format!("{name:?} has lost its handle")))
+    }
+
+    pub async fn restart(&mut self) -> Check {
+        // The manual does not say what becomes of the edits of a row that only an upsert had made.
+        if !self.transaction.upserted.is_empty() && self.names_upserted_row() {
+            return self.rollback().await;
+        }
+        self.log.push("restart".into());
+        let result = self.client.uow().restart().await;
+        let upserted = self.transaction.upserted.clone();
+        self.shown.retain(|name, _| !upserted.contains(name));
+        // An edit of what a bulk write has left rests on a value that was never committed.
+        let intents = self.all_intents();
+        let edited = self.transaction.written.iter().filter(|name| intents.entities.contains_key(name));
+        let unsure = Vec::from_iter(edited.copied().filter(|_| self.transaction.is_irreplaceable));
+        self.note_rollback();
+        self.stale.extend(unsure);
+        self.after_read(result, Expect::Earlier).map(drop)
+    }
+
+    fn names_upserted_row(&self) -> bool {
+        let intents = self.all_intents();
+        self.transaction.upserted.iter().any(|&name| {
+            let refers = |other: &super::intents::Intent| other.edits.values().any(|edit| edit.value.contains(&name.0));
+            intents.is(name, |intent| !intent.edits.is_empty() || intent.is_raised)
+                || intents.entities.values().any(refers)
+                || intents.links.keys().any(|pair| pair.1 == name)
+        })
+    }
+
+    pub async fn savepoint(&mut self) -> Check {
+        self.log.push("savepoint".into());
+        let (savepoint, result) = match self.client.uow().savepoint().await {
+            Ok(savepoint) => (Some(savepoint), Ok(())),
+            Err(error) => (None, Err(error)),
+        };
+        self.after_flush(result).await?;
+        let Some(savepoint) = savepoint else { return Ok(()) };
+        self.transaction.is_irreplaceable = true;
+        self.savepoints.push(SavedState { savepoint, flushed: self.transaction.flushed.clone(), visible: self.visible.clone() });
+        Ok(())
+    }
+
+    pub async fn rollback_to(&mut self, call: &Call) -> Check {
+        let Some(depth) = call.choose(0, 0..self.savepoints.len()) else { return Ok(()) };
+        self.log.push(format!("rollback_to {depth}"));
+        self.savepoints.truncate(depth + 1);
+        let SavedState { savepoint, flushed, visible } = &self.savepoints[depth];
+        self.client.uow().rollback_to(*savepoint).await.map_err(|error| error.to_string())?;
+        self.transaction.flushed = flushed.clone();
+        self.visible = visible.clone();
+        self.pending = Intents::default();
+        self.conflicts.clear();
+        expect_one_of(&self.read_visible().await?, vec![Ok(self.visible.clone())])?;
+        self.check(Expect::Earlier)
+    }
+
+    /// The commit is refused for a row that has nothing to do with the edits, or by the listener.
+    pub async fn fail_commit(&mut self, call: &Call) -> Check {
+        let is_vetoed = self.has_listener && call.one_in(0, 2);
+        self.log.push(format!("commit that {}", if is_vetoed { "the listener vetoes" } else { "is blocked" }));
+        let blocker = self.client.uow().add(Blocker { id: if is_vetoed { 2 } else { 1 } });
+        self.site.trouble.fails.store(is_vetoed, Ordering::Relaxed);
+        let result = self.client.uow().commit().await;
+        self.site.trouble.fails.store(false, Ordering::Relaxed);
+        self.client.uow().remove(blocker);
+        let Err(error) = result else { return Err("it has committed".into()) };
+        if is_vetoed && error.kind() == ErrorKind::Application {
+            self.pass_over_hidden_rows();
+            return self.after_end_of_transaction().await;
+        }
+        let refusal = self.possible_outcomes().into_iter().find_map(Result::err);
+        let blocked = (error.kind() == ErrorKind::UniqueViolation).then_some(Refusal(Name::new(Kind::Cart, 0), Field::Number));
+        self.after_failure(error, refusal.or(blocked)).await
+    }
+
+    /// Drops a flush or a query after a few polls, or a commit while its listener waits.
+    pub async fn drop_future(&mut self, call: &Call) -> Check {
+        let polls = 1 + call.draws[1] % 6;
+        if self.pending.entities.values().any(|intent| intent.stays_if_hidden) {
+            return Ok(());
+        }
+        if self.has_listener && call.one_in(0, 2) {
+            self.log.push("dropped commit".into());
+            let blocker = self.client.uow().add(Blocker { id: 2 });
+            self.site.trouble.hangs.store(true, Ordering::Relaxed);
+            let result = tokio::select! {
+                result = self.client.uow().commit() => result.err(),
+                () = self.site.trouble.is_hanging.notified() => None,
+            };
+            self.site.trouble.hangs.store(false, Ordering::Relaxed);
+            self.client.uow().remove(blocker);
+            if let Some(error) = result {
+                return self.after_flush(Err(error)).await.map(drop);
+            }
+        } else if call.one_in(0, 3) {
+            self.log.push(format!("query {:?}, dropped after {polls} polls", call.kind));
+            if let Some(result) = poll_times(polls, self.client.query(call.kind, true)).await {
+                return self.after_read(result, Expect::AnyRead).map(drop);
+            }
+        } else {
+            self.log.push(format!("flush, dropped after {polls} polls"));
+            if let Some(result) = poll_times(polls, self.client.uow().flush()).await {
+                return self.after_flush(result).await.map(drop);
+            }
+        }
+        self.after_end_of_transaction().await
+    }
+
+    /// A transaction that cannot be replayed has to be started over by the application.
+    async fn after_end_of_transaction(&mut self) -> Check {
+        if self.in_transaction() {
+            return Err("the transaction is still open".into());
+        }
+        let is_lost = self.client.uow().passivate().is_err_and(|error| error.kind() == ErrorKind::TransactionLost);
+        if self.transaction.is_irreplaceable && !is_lost {
+            return Err("the loss of the transaction goes unnoticed".into());
+        }
+        if is_lost {
+            return self.restart().await;
+        }
+        self.note_lost_transaction();
+        self.check(Expect::Earlier)
+    }
+
+    pub async fn write_in_bulk(&mut self, call: &Call) -> Check {
+        let kind = if call.action == Action::Upsert && call.kind != Kind::Item { Kind::Tag } else { call.kind };
+        let Some((name, key)) = self.choose_row(call, 0, kind) else { return Ok(()) };
+        if call.action == Action::Upsert && self.site.shop.is_hierarchy() || !self.flush().await? {
+            return Ok(());
+        }
+        let [from, to] = [call.number(1), call.number(2)];
+        let is_hidden = |row: &Row| self.is_filtered && kind == Kind::Item && row.fields[&Field::Number] == [HIDDEN];
+        let is_passed_over = self.visible.rows.get(&name).is_some_and(is_hidden);
+        let mut expected = self.visible.clone();
+        let (result, outcomes) = match call.action {
+            Action::UpdateAll => {
+                let rows = expected.rows.iter_mut().filter(|(name, row)| name.kind() == kind && !is_hidden(row));
+                rows.for_each(|(_, row)| row.fields.get_mut(&Field::Number).unwrap().iter_mut().filter(|n| **n == from).for_each(|n| *n = to));
+                self.log.push(format!("update_all {kind:?} from {from} to {to}"));
+                (self.client.update_all(kind, from, to).await.map(drop), vec![Ok(expected)])
+            }
+            Action::DeleteAll => {
+                let mut removal = Intents::default();
+                removal.of(name).is_removed = self.visible.has(name) && !is_passed_over;
+                self.log.push(format!("delete_all {name:?}"));
+                (self.client.delete_all(name).await.map(drop), self.outcomes(&self.visible, &removal))
+            }
+            _ => {
+                expected.rows.insert(name, Row::blank(kind));
+                *expected.field_mut(name, Field::Number) = vec![to];
+                self.transaction.upserted.extend((!self.visible.has(name)).then_some(name));
+                self.log.push(format!("upsert {name:?} with {to}"));
+                let outcome = if is_passed_over { Err(Refusal(name, Field::Number)) } else { Ok(expected) };
+                (self.client.upsert(name, key, to).await, vec![outcome])
+            }
+        };
+        if let Err(error) = result {
+            return self.after_failure(error, outcomes.into_iter().find_map(Result::err)).await;
+        }
+        self.transaction.is_irreplaceable = true;
+        let world = self.read_visible().await?;
+        expect_one_of(&world, outcomes)?;
+        self.note_write(world);
+        self.check(Expect::AnyRead)
+    }
+
+    /// Every conflict can be resolved, and a commit then leaves nothing to write.
+    pub async fn finish(&mut self) -> Check {
+        let resolution = if self.counter % 2 == 0 { Resolution::Ours } else { Resolution::Theirs };
+        for _ in 0..8 {
+            if self.commit().await? {
+                let report = self.client.uow().commit().await.map_err(|error| error.to_string())?;
+                return if report.statements == 0 { Ok(()) } else { Err(format!("a second commit gives {report:?}")) };
+            }
+            match self.conflicts.is_empty() {
+                true => self.rollback().await?,
+                false => self.resolve_all(resolution)?,
+            }
+        }
+        Err("the conflicts never end".into())
+    }
+}
+
+fn expect_one_of(world: &World, outcomes: Vec<Result<World, Refusal>>) -> Check {
+    let differences = outcomes.iter().flatten().map(|expected| world.differences(expected)).min_by_key(Vec::len);
+    match differences {
+        Some(differences) if differences.is_empty() => Ok(()),
+        Some(differences) => Err(differences.join("; ")),
+        None => Err(format!("it should have failed: {:?}", outcomes[0])),
+    }
+}
+
+/// The future's result, if it has one after this many polls.
+async fn poll_times<T>(mut polls: usize, future: impl Future<Output = T>) -> Option<T> {
+    let mut future = pin!(future);
+    std::future::poll_fn(|context| match future.as_mut().poll(context) {
+        Poll::Ready(result) => Poll::Ready(Some(result)),
+        Poll::Pending if polls == 1 => Poll::Ready(None),
+        Poll::Pending => {
+            polls -= 1;
+            Poll::Pending
+        }
+    })
+    .await
+}
