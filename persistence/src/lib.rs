@@ -51,6 +51,10 @@
 )]
 
 // Each module uses only those before it.
+// The macros name the crate, and the unit tests use them.
+#[cfg(test)]
+extern crate self as envelope_orm;
+
 mod error;
 
 mod value;

@@ -36,6 +36,7 @@ mod keys;
 mod layers;
 mod listeners;
 mod locks;
+mod long_work;
 mod manual;
 mod merges;
 mod migrations;

@@ -216,6 +216,6 @@ fn damaged_and_newer_bytes_are_refused() {
         assert_fails(Passivated::from_bytes(&bytes[..at]), ErrorKind::InvalidInput, &["cannot be read"]);
     }
     let mut newer = bytes.to_vec();
-    newer[8] = 2;
-    assert_fails(Passivated::from_bytes(&newer), ErrorKind::InvalidInput, &["format 2", "newer release"]);
+    newer[8] = 3;
+    assert_fails(Passivated::from_bytes(&newer), ErrorKind::InvalidInput, &["format 3", "newer release"]);
 }

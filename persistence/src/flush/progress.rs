@@ -27,8 +27,8 @@ pub(crate) struct Progress {
     written: Vec<Changes>,
     /// The changes of the last flush, which are freed while the database commits.
     pub(crate) spent: Option<ChangeSet>,
-    /// The last failure has made the next flush read the children of removed entities again.
-    pub(super) has_unloaded: bool,
+    /// The last failure has shown that removed entities may have other parents or children than were read.
+    pub(super) may_retry: bool,
     savepoints: Vec<Mark>,
 }
 

@@ -25,8 +25,11 @@ impl Flusher<'_> {
             self.tracker.retract();
         } else {
             self.abort().await;
+            // The next flush meets any conflict again, and a later rollback repeats these reads.
+            let _ =
+                Box::pin(Loader { conflicts: &mut Conflicts::default(), ..self.loader() }.reread_collections()).await;
         }
-        self.progress.has_unloaded = has_unloaded;
+        self.progress.may_retry = has_unloaded;
         match guards {
             Some(guards) => Box::pin(self.diagnose(&error, &guards)).await.ok().flatten().unwrap_or(error),
             None => error,
@@ -53,7 +56,7 @@ impl Flusher<'_> {
             return false;
         }
         match error.kind() {
-            ErrorKind::ForeignKeyViolation if error.code().is_some() => std::mem::take(&mut self.progress.has_unloaded),
+            ErrorKind::ForeignKeyViolation if error.code().is_some() => std::mem::take(&mut self.progress.may_retry),
             // It was about rows that had to go anyway.
             ErrorKind::Conflict => self.tracker.conflicted().is_empty(),
             _ => Box::pin(self.session.outdates(error)).await,
@@ -80,6 +83,8 @@ impl Flusher<'_> {
                 self.tracker.vanish(slot, &mut conflicts);
             } else if is_named && self.tracker.differs(slot, &theirs) {
                 conflicts.insert(slot, theirs);
+            } else if let Some(theirs) = theirs.filter(|_| !self.tracker.envelope(slot).is_live()) {
+                self.progress.may_retry |= self.tracker.follow_moved_row(slot, theirs)?;
             }
         }
         let conflicts = self.tracker.report_conflicts(conflicts);

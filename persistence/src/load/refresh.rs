@@ -73,6 +73,10 @@ impl Loader<'_> {
     /// Reads again what was read on top of writes that have just been rolled back.
     pub(crate) async fn reread_outdated(&mut self) -> Result<()> {
         self.reload_all(self.tracker.outdated_entities()).await?;
+        self.reread_collections().await
+    }
+
+    pub(crate) async fn reread_collections(&mut self) -> Result<()> {
         for (collection, owners) in self.tracker.outdated_collections() {
             self.reload_members(collection, &owners).await?;
         }

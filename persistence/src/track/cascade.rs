@@ -7,7 +7,7 @@ mod dangling;
 mod needs;
 mod orphans;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use indexmap::IndexSet;
 pub(crate) use needs::Need;
 use needs::Needs;
@@ -125,7 +125,13 @@ impl Tracker {
         for &(link, side) in map.links.iter().filter(|&&(link, side)| mapping.links[link].cascades[side]) {
             let collection = Collection::Linked(link, side);
             if self.require_fresh(slot, collection, &mut state.needs) {
-                for member in self.members(slot, collection) {
+                let mut members = self.members(slot, collection);
+                // Without a row it has no stored links. Another user may have ended those that were read.
+                if !self.envelope(slot).is_stored() {
+                    let added: HashSet<Slot> = self.relationships.links(link).added(side, slot).collect();
+                    members.retain(|member| added.contains(member));
+                }
+                for member in members {
                     self.store.remove(member, Removal::Implied, None);
                 }
             } else {

@@ -31,6 +31,16 @@ impl Tracker {
         self.store.take_view(owner, collection);
     }
 
+    /// The collection is still shown, but no write relies on it to have every member.
+    pub(super) fn mark_partial(&mut self, owner: Slot, collection: Collection) {
+        let envelope = self.envelope(owner);
+        let view = envelope.view(collection).cloned().or_else(|| envelope.was_added().then(View::default));
+        if let Some(view) = view {
+            self.unload(owner, collection);
+            self.store.set_view(owner, collection, View { partial: true, ..view });
+        }
+    }
+
     /// The collections that an entity has a field for.
     pub(crate) fn collections_of(&self, entity: EntityId) -> Vec<Collection> {
         self.mapping.entities[entity].attributes.iter().filter_map(|member| Collection::of(&member.role)).collect()

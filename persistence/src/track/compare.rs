@@ -33,11 +33,13 @@ impl Tracker {
         }
         let entity = self.mapping.schema.foreign_keys[id].target.entity();
         let target = |reference: &RawRef| self.resolve(entity, reference).ok().flatten();
+        let has_same_key = || left.key.is_some() && (left.via, &left.key) == (right.via, &right.key);
         match (target(left), target(right)) {
             _ if left == right && left.stored == right.stored => true,
             (Some(left), Some(right)) => left == right,
-            (None, None) => left == right || left.key.is_some() && (left.via, &left.key) == (right.via, &right.key),
-            _ => false,
+            (None, None) => left == right || has_same_key(),
+            // A key no longer finds an entity that is gone.
+            (Some(found), None) | (None, Some(found)) => self.envelope(found).is_gone() && has_same_key(),
         }
     }
 

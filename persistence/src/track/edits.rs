@@ -85,8 +85,14 @@ impl Tracker {
         }
     }
 
-    /// Removes the entity with this key. If it is not loaded, a stub stands for its row.
-    pub(crate) fn remove_by_key(&mut self, entity: EntityId, class: &'static Descriptor, key: Key, removal: Removal) {
+    /// Removes the entity with this key, and returns it. If it is not loaded, a stub stands for its row.
+    pub(crate) fn remove_by_key(
+        &mut self,
+        entity: EntityId,
+        class: &'static Descriptor,
+        key: Key,
+        removal: Removal,
+    ) -> Slot {
         self.fix_up();
         let slot = self.lookup(entity, 0, &key, false).unwrap_or_else(|| self.admit_stub(entity, class, key));
         if self.is_a(slot, class) {
@@ -95,6 +101,7 @@ impl Tracker {
             // The row was said to be of two classes, so it goes whichever it is.
             self.store.set_stub_class(slot, class.root());
         }
+        slot
     }
 
     /// Removes the entity with this key if the flush finds that `filters` let its row through.
@@ -109,11 +116,10 @@ impl Tracker {
         let removed = self.lookup(entity, 0, &key, false).filter(|&slot| !self.envelope(slot).is_live());
         let earlier =
             removed.map(|slot| self.envelope(slot).marks().map(|marks| marks.filters.clone()).unwrap_or_default());
-        self.remove_by_key(entity, class, key.clone(), Removal::Asked);
+        let slot = self.remove_by_key(entity, class, key, Removal::Asked);
         let is_certain =
             !filters.apply_to(&self.mapping.entities[entity]) || earlier.as_ref().is_some_and(Vec::is_empty);
-        let slot = self.lookup(entity, 0, &key, false).filter(|&slot| !self.envelope(slot).is_live());
-        if let Some(slot) = slot.filter(|_| !is_certain) {
+        if !is_certain && self.envelope(slot).is_stored() && !self.envelope(slot).is_live() {
             let mut all = earlier.unwrap_or_default();
             all.extend((!all.contains(filters)).then(|| filters.clone()));
             self.store.marks_mut(slot).filters = all;

@@ -8,6 +8,13 @@ use crate::model::Datum;
 /// The first invariant that does not hold, in words.
 type Check = Result<(), String>;
 
+fn lacks_key(datum: &Datum) -> bool {
+    match datum {
+        Datum::Elements(rows) => rows.iter().flatten().any(lacks_key),
+        _ => datum.reference().is_some_and(|reference| reference.key.is_none()),
+    }
+}
+
 impl Tracker {
     pub(crate) fn check_invariants(&self) -> Check {
         self.check_lists()?;
@@ -59,7 +66,6 @@ impl Tracker {
             slot,
             "is clean, and has pending state",
         )?;
-        let lacks_key = |datum: &Datum| datum.reference().is_some_and(|reference| reference.key.is_none());
         let is_complete = !envelope.is_stored() || !self.data(slot).iter().any(lacks_key);
         self.ensure(is_complete, slot, "is clean, and has a reference that an eviction would break")
     }

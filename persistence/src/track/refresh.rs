@@ -191,6 +191,8 @@ impl Tracker {
         let mut references = self.map(slot).references.iter().map(|&id| &schema.foreign_keys[id]);
         let may_be_ours = match self.undo.writes() {
             Writes::Unplanned => true,
+            // A stub was never read, so the transaction may have deleted its row before it was made.
+            Writes::Deletes if self.envelope(slot).is_stub() => true,
             Writes::Deletes => references.any(|foreign_key| foreign_key.action() == OnDelete::Cascade),
             _ => false,
         };
@@ -203,6 +205,9 @@ impl Tracker {
         } else if self.undo.writes() == Writes::Deletes {
             self.undo.note_entity_read(&self.store, slot);
         }
+        if !self.envelope(slot).is_live() {
+            self.let_go_of_targets(slot);
+        }
         self.identity.allow_shared_keys();
         self.store.set_stored(slot, false);
         if let Some(marks) = self.store.existing_marks(slot) {
@@ -210,6 +215,33 @@ impl Tracker {
             marks.unconfirmed.clear();
         }
         is_logged
+    }
+
+    /// Whoever has deleted the row of a removed entity has seen to what it owned, and may have given that to another.
+    fn let_go_of_targets(&mut self, slot: Slot) {
+        let references = self.map(slot).references.iter().copied();
+        let owning = references.filter(|&id| self.mapping.relation(id).removes_parent && !self.has_moved(slot, id));
+        let mut leaves: Vec<usize> = owning.map(|id| self.mapping.relation(id).leaf).collect();
+        leaves.sort_unstable();
+        // NULL fits every reference, as one that is not set.
+        let _ = self.replace(slot, leaves.into_iter().map(|leaf| (leaf, Datum::NULL)));
+    }
+
+    /// Gives a removed entity the references that its row has now, which order its delete. Returns whether any has changed.
+    pub(crate) fn follow_moved_row(&mut self, slot: Slot, theirs: Vec<Datum>) -> Result<bool> {
+        let sides = self.sides(slot, theirs);
+        let is_reference = |&&leaf: &&usize| matches!(self.map(slot).leaves[leaf].content, Content::Reference(_));
+        let read = |&leaf: &usize| Read {
+            slot,
+            leaf,
+            before: sides.read[leaf].clone(),
+            after: sides.theirs[leaf].clone(),
+            is_edited: sides.edited[leaf],
+            may_be_ours: false,
+        };
+        let reads: Vec<Read> = sides.differing.iter().filter(is_reference).map(read).collect();
+        let has_moved = !reads.is_empty();
+        self.take_reads(slot, reads).map(|()| has_moved)
     }
 
     pub(super) fn has_new_links(&self, slot: Slot) -> bool {

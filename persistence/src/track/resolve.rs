@@ -89,8 +89,11 @@ impl Tracker {
     /// Makes the entity of a deleted row a new one. Its links went with the row, so the known ones are written again.
     fn insert_again(&mut self, slot: Slot) -> Result<()> {
         let table = &self.mapping.schema.tables[self.envelope(slot).entity().table()];
-        let is_written = |leaf: &&Leaf| self.mapping.columns(leaf).iter().any(|&column| !table.columns[column].read_only);
-        if let Some(leaf) = self.unknown_leaves(slot).into_iter().map(|leaf| &self.map(slot).leaves[leaf]).find(is_written) {
+        let is_written =
+            |leaf: &&Leaf| self.mapping.columns(leaf).iter().any(|&column| !table.columns[column].read_only);
+        if let Some(leaf) =
+            self.unknown_leaves(slot).into_iter().map(|leaf| &self.map(slot).leaves[leaf]).find(is_written)
+        {
             return Err(Error::invalid_operation(format!(
                 "{} cannot be inserted again, because the passivated state did not hold its `{}`. Assign that first, or \
                  resolve with `Theirs`.",
@@ -125,7 +128,9 @@ impl Tracker {
         let columns = &self.mapping.schema.tables[table].columns;
         let zero = |(index, leaf): (usize, &Leaf)| {
             let needs_value = match leaf.content {
-                Content::Column(column) => leaf.required && columns[column].default.is_none() && !columns[column].read_only,
+                Content::Column(column) => {
+                    leaf.required && columns[column].default.is_none() && !columns[column].read_only
+                }
                 content => matches!(content, Content::Elements(_)),
             };
             let is_unloaded = self.inherits(slot, leaf.subclass) && self.leaf(slot, index).is_absent();

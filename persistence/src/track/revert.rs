@@ -77,6 +77,9 @@ impl Tracker {
         self.log_edits();
         let (records, entries) = self.undo.take_all();
         self.make_pending(records, entries, Extent::Transaction);
+        for (collection, owners) in self.outdated_collections() {
+            owners.into_iter().for_each(|owner| self.mark_partial(owner, collection));
+        }
     }
 
     /// Returns every entity to its last committed state.
@@ -147,8 +150,9 @@ impl Tracker {
             *self.store.marks_mut(newcomer) = super::Marks::default();
             return;
         }
-        if !self.envelope(newcomer).is_live() {
+        if !self.envelope(newcomer).is_live() && self.envelope(revived).is_live() {
             self.store.remove(revived, Removal::Asked, None);
+            self.store.marks_mut(revived).filters = std::mem::take(&mut self.store.marks_mut(newcomer).filters);
         }
         self.redirect_references(newcomer, revived);
         for (link, side) in self.map(newcomer).links.clone() {

@@ -62,7 +62,9 @@ impl Run<'_> {
                 None if !may_go && *expect != Expect::Eviction && !self.transaction.upserted.contains(&name) => {
                     return Err(format!("{name:?} is no longer tracked"));
                 }
-                Some(now) if now.handle != shown.handle && !may_change => return Err(format!("{name:?} has another handle")),
+                Some(now) if now.handle != shown.handle && !may_change => {
+                    return Err(format!("{name:?} has another handle"));
+                }
                 _ => {}
             }
         }
@@ -94,7 +96,10 @@ impl Run<'_> {
                 (None, Some(_), _) => is_unchanged || value == stored,
             };
             if !is_right {
-                return Err(format!("{name:?}.{field:?} shows {value:?}; the row has {stored:?}; {:?}", self.pending.edit(name, field)));
+                return Err(format!(
+                    "{name:?}.{field:?} shows {value:?}; the row has {stored:?}; {:?}",
+                    self.pending.edit(name, field)
+                ));
             }
         }
         Ok(())
@@ -110,8 +115,10 @@ impl Run<'_> {
     }
 
     fn check_members(&self, owner: Name, kind: Kind, members: &BTreeSet<Name>) -> Check {
-        let candidates = self.visible.rows.keys().chain(self.shown.keys()).chain(members).filter(|name| name.kind() == kind);
-        let expected: BTreeMap<Name, Option<bool>> = candidates.map(|&name| (name, self.is_member(owner, name))).collect();
+        let candidates =
+            self.visible.rows.keys().chain(self.shown.keys()).chain(members).filter(|name| name.kind() == kind);
+        let expected: BTreeMap<Name, Option<bool>> =
+            candidates.map(|&name| (name, self.is_member(owner, name))).collect();
         let may_be_hidden = self.filters(kind);
         if kind == Kind::Receipt {
             // Of several receipts, the last to come is shown.
@@ -121,7 +128,9 @@ impl Run<'_> {
             let last = certain.iter().copied().max_by_key(claim).filter(|_| self.site.shop.rules(kind).removes_orphans);
             let is_right = match members.first() {
                 None => certain.is_empty(),
-                Some(shown) => possible.clone().any(|name| name == *shown) && last.is_none_or(|last| claim(shown) >= claim(&last)),
+                Some(shown) => {
+                    possible.clone().any(|name| name == *shown) && last.is_none_or(|last| claim(shown) >= claim(&last))
+                }
             };
             return if is_right { Ok(()) } else { Err(format!("{owner:?} shows {members:?}, not {expected:?}")) };
         }

@@ -77,7 +77,9 @@ impl Run<'_> {
         match call.draws[2] % 8 {
             0 | 1 => None,
             2 => self.choose_row(call, 1, kind).map(|(name, key)| Target::Key(name, key)),
-            3 => tracked.map(|name| Target::Key(name, self.shown[&name].key)).filter(|key| !matches!(key, Target::Key(_, 0))),
+            3 => tracked
+                .map(|name| Target::Key(name, self.shown[&name].key))
+                .filter(|key| !matches!(key, Target::Key(_, 0))),
             _ => tracked.map(Target::Handle),
         }
     }
@@ -165,7 +167,8 @@ impl Run<'_> {
 
     pub fn replace(&mut self, call: &Call) -> Check {
         let is_untouched = |name: &Name| {
-            let is_named = self.pending.entities.contains_key(name) || self.transaction.flushed.entities.contains_key(name);
+            let is_named =
+                self.pending.entities.contains_key(name) || self.transaction.flushed.entities.contains_key(name);
             !is_named && self.lasting_handles.contains_key(name)
         };
         let kind = if call.kind == Kind::Receipt { Kind::Receipt } else { Kind::Item };
@@ -231,7 +234,12 @@ impl Run<'_> {
             return Err(format!("the copy {copy} is not {shown:?}"));
         }
         // A merge reads the rows again, and would take back what another user has done since these were read.
-        if items.iter().chain([&cart]).chain(&self.visible.holders(Field::Cart, cart)).any(|&name| self.is_new(name) || self.is_hidden(name) || self.stale.contains(&name)) {
+        if items
+            .iter()
+            .chain([&cart])
+            .chain(&self.visible.holders(Field::Cart, cart))
+            .any(|&name| self.is_new(name) || self.is_hidden(name) || self.stale.contains(&name))
+        {
             return Ok(());
         }
         let mut edits = vec![(cart, Field::Number, vec![call.number(1)])];
@@ -262,7 +270,9 @@ impl Run<'_> {
     pub fn resolve(&mut self, call: &Call) -> Check {
         let resolution = if call.one_in(1, 2) { Resolution::Ours } else { Resolution::Theirs };
         let open = self.shown.iter().filter(|(_, shown)| shown.is_in_conflict).map(|(&name, _)| name);
-        let Some(name) = call.choose(0, open).filter(|_| call.one_in(2, 2)) else { return self.resolve_all(resolution) };
+        let Some(name) = call.choose(0, open).filter(|_| call.one_in(2, 2)) else {
+            return self.resolve_all(resolution);
+        };
         let Some(theirs) = self.conflicts.get(&name) else { return Err(format!("no error has named {name:?}")) };
         match theirs.as_ref().map(|row| row.fields[&Field::Number].clone()) {
             None if name.kind() == Kind::Label => return self.resolve_all(resolution),
@@ -303,7 +313,11 @@ impl Run<'_> {
             intent.is_removed = false;
         }
         for (field, edit) in std::mem::take(&mut intent.edits) {
-            let theirs = theirs.fields.get(&field).filter(|&theirs| edit.read.as_ref().is_some_and(|read| read != theirs));
+            if !intent.is_new && theirs.fields.get(&field) == Some(&edit.value) {
+                continue;
+            }
+            let theirs =
+                theirs.fields.get(&field).filter(|&theirs| edit.read.as_ref().is_some_and(|read| read != theirs));
             let is_kept = || after.get(&name).and_then(|shown| shown.fields.get(&field)) == Some(&edit.value);
             match resolution {
                 Resolution::Theirs if theirs.is_some() || edit.read.is_none() && !is_kept() => {}
@@ -327,6 +341,7 @@ impl Run<'_> {
                     let shown = shown.fields.get(&field).cloned().unwrap_or(field.blank());
                     let edit = intent.edits.entry(field).or_insert(Edit { value: shown, read: None, is_by_key: false });
                     edit.read = None;
+                    intent.assigned.extend(field.target().map(|_| (field, edit.value.clone())));
                 }
             }
             _ => {

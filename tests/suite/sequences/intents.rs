@@ -28,6 +28,8 @@ pub struct Intent {
     /// When a receipt was last given to a cart.
     pub claim: Option<usize>,
     pub edits: BTreeMap<Field, Edit>,
+    /// What each reference was last assigned, even if that was no change.
+    pub assigned: BTreeMap<Field, Value>,
 }
 
 #[derive(Debug, Clone)]
@@ -44,6 +46,7 @@ impl Intent {
     }
 
     pub fn edit(&mut self, field: Field, edit: Edit) {
+        self.assigned.extend(field.target().map(|_| (field, edit.value.clone())));
         let read = self.edits.remove(&field).map_or(edit.read, |earlier| earlier.read);
         self.edits.insert(field, Edit { read: read.filter(|_| !self.is_new), ..edit });
     }
@@ -83,6 +86,7 @@ impl Intents {
             intent.was_let_go |= later.was_let_go;
             intent.claim = later.claim.or(intent.claim);
             later.edits.into_iter().for_each(|(field, edit)| intent.edit(field, edit));
+            intent.assigned.extend(later.assigned);
         }
     }
 }

@@ -52,25 +52,24 @@ impl Flush<'_> {
     fn outcome(&self, choices: &mut Choices) -> Result<World, Refusal> {
         let mut world = self.edited(choices)?;
         let removed = self.removed(&world, choices);
-        // A key does not lead to a removed entity that has no row, unless something has made it a handle.
-        for (&name, intent) in &self.intents.entities {
-            for (&field, edit) in &intent.edits {
-                let is_lost = |target: Name| {
-                    removed.contains(&target) && !self.before.has(target) && (edit.is_by_key || self.stale.contains(&target))
-                };
-                if edit.value.iter().copied().map(Name).any(is_lost) && choices.either() {
-                    return Err(Refusal(name, field));
-                }
-            }
-        }
+        self.refuse_lost_targets(&removed, choices)?;
         for &name in &removed {
             world.rows.remove(&name);
         }
         world.links.retain(|(cart, tag)| !removed.contains(cart) && !removed.contains(tag));
         for (&name, row) in &mut world.rows {
-            for (&field, value) in row.fields.iter_mut().filter(|(field, _)| matches!(field, Field::Cart | Field::Cover)) {
+            for (&field, value) in
+                row.fields.iter_mut().filter(|(field, _)| matches!(field, Field::Cart | Field::Cover))
+            {
                 let rules = self.shop.rules(if field == Field::Cart { name.kind() } else { Kind::Picture });
-                value.retain(|&target| !(rules.on_delete_clears && removed.contains(&Name(target))));
+                let is_cleared = |target: &i64| rules.on_delete_clears && removed.contains(&Name(*target));
+                // A reference that was empty, was set, and is cleared again has not changed.
+                if value.iter().any(is_cleared)
+                    && self.intents.edit(name, field).is_some_and(|edit| edit.read == Some(Vec::new()))
+                {
+                    value.clone_from(&self.before.rows[&name].fields[&field]);
+                }
+                value.retain(|target| !is_cleared(target));
             }
             if self.has_listener && name.kind() == Kind::Picture && self.intents.is(name, |intent| intent.is_new) {
                 row.fields.entry(Field::Number).and_modify(|number| number[0] += LISTENER_STEP);
@@ -78,6 +77,23 @@ impl Flush<'_> {
             }
         }
         check_constraints(&world).map(|()| world)
+    }
+
+    /// A reference that was pointed at a row which is gone may be refused, even where a cascade or a conflict would follow.
+    fn refuse_lost_targets(&self, removed: &BTreeSet<Name>, choices: &mut Choices) -> Result<(), Refusal> {
+        for (&name, intent) in &self.intents.entities {
+            for (&field, value) in &intent.assigned {
+                let is_by_key = intent.edits.get(&field).is_some_and(|edit| edit.is_by_key);
+                let is_lost = |target: Name| match self.before.has(target) {
+                    true => removed.contains(&target) && !intent.is_new && !self.before.has(name),
+                    false => self.stale.contains(&target) || is_by_key && removed.contains(&target),
+                };
+                if value.iter().copied().map(Name).any(is_lost) && choices.either() {
+                    return Err(Refusal(name, field));
+                }
+            }
+        }
+        Ok(())
     }
 
     fn edited(&self, choices: &mut Choices) -> Result<World, Refusal> {
@@ -124,7 +140,12 @@ impl Flush<'_> {
                 Kind::Cart => {
                     let rules = self.shop.rules(Kind::Picture);
                     let former = stored.and_then(|row| row.target(Field::Cover));
-                    released.extend(former.filter(|_| rules.removes_orphans && intent.edits.contains_key(&Field::Cover)));
+                    if rules.removes_orphans
+                        && intent.edits.contains_key(&Field::Cover)
+                        && !self.misses_cover(name, choices)
+                    {
+                        released.extend(former);
+                    }
                     // Another user has deleted the cart that was given this picture.
                     let given = intent.edits.get(&Field::Cover).and_then(|edit| edit.value.first());
                     if given.is_some() && now.is_none() && rules.cascades && choices.either() {
@@ -149,7 +170,8 @@ impl Flush<'_> {
                 self.cascade(world, name, &mut removed, &mut released, choices);
                 done.insert(name);
             }
-            let is_kept = |&picture: &Name| world.holders(Field::Cover, picture).iter().any(|cart| !removed.contains(cart));
+            let is_kept =
+                |&picture: &Name| world.holders(Field::Cover, picture).iter().any(|cart| !removed.contains(cart));
             removed.extend(Vec::from_iter(released.iter().copied().filter(|picture| !is_kept(picture))));
             if removed.len() == count {
                 self.displace_receipts(world, &mut removed);
@@ -180,14 +202,17 @@ impl Flush<'_> {
             let tags = world.links.iter().filter(|(cart, _)| *cart == name).map(|&(_, tag)| tag);
             removed.extend(tags.filter(|_| world.has(name) || choices.either()));
         }
-        // Nothing guards the delete of a cart that has no version and had no cover when it was read.
-        let may_be_unseen = !self.shop.is_versioned() && self.stale.contains(&name);
         if let Some(cover) = world.rows.get(&name).and_then(|cart| cart.target(Field::Cover))
             && self.shop.rules(Kind::Picture).cascades
-            && !(may_be_unseen && choices.either())
+            && !self.misses_cover(name, choices)
         {
             released.insert(cover);
         }
+    }
+
+    /// Nothing guards the delete of a cart that has no version and had no cover when it was read.
+    fn misses_cover(&self, cart: Name, choices: &mut Choices) -> bool {
+        !self.shop.is_versioned() && self.stale.contains(&cart) && choices.either()
     }
 
     fn displace_receipts(&self, world: &World, removed: &mut BTreeSet<Name>) {

@@ -58,7 +58,9 @@ impl Run<'_> {
 
     /// Whether a read of the database gives the entity.
     fn is_reached(&self, name: Name) -> bool {
-        self.visible.has(name) && !self.is_hidden(name) && !self.pending.is(name, |intent| intent.is_removed || intent.replaces)
+        self.visible.has(name)
+            && !self.is_hidden(name)
+            && !self.pending.is(name, |intent| intent.is_removed || intent.replaces)
     }
 
     pub async fn find(&mut self, call: &Call) -> Check {
@@ -74,19 +76,24 @@ impl Run<'_> {
     }
 
     pub async fn query(&mut self, kind: Kind, with_graph: bool) -> Check {
-        self.log.push(format!("query {kind:?}{}", if with_graph && kind == Kind::Cart { " with its graph" } else { "" }));
+        self.log
+            .push(format!("query {kind:?}{}", if with_graph && kind == Kind::Cart { " with its graph" } else { "" }));
         let rows = self.visible.rows.keys().copied();
         let expected: BTreeSet<Name> = rows.filter(|&name| name.kind() == kind && self.is_reached(name)).collect();
         let result = self.client.query(kind, with_graph).await;
         match self.after_read(result, Expect::Rows(expected.clone()))? {
-            Some(found) if !BTreeSet::from_iter(found.iter().copied().map(Name)).eq(&expected) => Err(format!("it gave {found:?}")),
+            Some(found) if !BTreeSet::from_iter(found.iter().copied().map(Name)).eq(&expected) => {
+                Err(format!("it gave {found:?}"))
+            }
             _ => Ok(()),
         }
     }
 
     pub async fn load(&mut self, call: &Call) -> Check {
         let parts = match call.kind {
-            Kind::Cart => vec![(Kind::Cart, Part::Field(call.choose(1, [Field::Note, Field::List, Field::Picks]).unwrap()))],
+            Kind::Cart => {
+                vec![(Kind::Cart, Part::Field(call.choose(1, [Field::Note, Field::List, Field::Picks]).unwrap()))]
+            }
             Kind::Picture => vec![(Kind::Cart, Part::Field(Field::Cover))],
             Kind::Item => vec![(Kind::Cart, Part::Members(Kind::Item)), (Kind::Item, Part::Field(Field::Cart))],
             Kind::Tag => vec![(Kind::Cart, Part::Members(Kind::Tag)), (Kind::Tag, Part::Members(Kind::Cart))],
@@ -118,7 +125,9 @@ impl Run<'_> {
         let result = if locks { self.client.lock(name).await } else { self.client.refresh(name).await };
         self.transaction.is_irreplaceable |= locks;
         let result = match result {
-            Err(error) if error.kind() == ErrorKind::NotFound && !self.visible.has(name) => return self.check(Expect::AnyRead),
+            Err(error) if error.kind() == ErrorKind::NotFound && !self.visible.has(name) => {
+                return self.check(Expect::AnyRead);
+            }
             Ok(()) if !self.visible.has(name) => return Err("the row is gone".into()),
             result => result,
         };
@@ -127,7 +136,8 @@ impl Run<'_> {
         if result.is_ok() && is_clean && !self.in_transaction() {
             self.stale.remove(&name);
             if self.shown[&name].members.keys().any(|kind| matches!(kind, Kind::Cart | Kind::Tag)) {
-                self.stale_links.retain(|pair| pair.0 != name && pair.1 != name || self.pending.links.contains_key(pair));
+                self.stale_links
+                    .retain(|pair| pair.0 != name && pair.1 != name || self.pending.links.contains_key(pair));
             }
         }
         self.after_read(result, Expect::Rows([name].into())).map(drop)
@@ -163,7 +173,9 @@ impl Run<'_> {
             || self.transaction.was_lost_to_a_failure
             || self.pending.entities.values().any(|intent| intent.is_removed && intent.stays_if_hidden);
         let state = match self.client.uow().passivate() {
-            Err(error) if error.kind() == ErrorKind::InvalidOperation && may_refuse => return self.check(Expect::NoRead),
+            Err(error) if error.kind() == ErrorKind::InvalidOperation && may_refuse => {
+                return self.check(Expect::NoRead);
+            }
             state => state.and_then(|state| Passivated::from_bytes(&state.to_bytes())),
         };
         let db = if self.has_listener { &self.site.listened } else { &self.site.plain };

@@ -64,11 +64,15 @@ impl Shop {
 
     /// Empties every table.
     pub fn clearing(&self) -> String {
-        let mut statements = Vec::from(["cart_tags", "cart_picks", "cart_list", "audit"].map(|table| format!("DELETE FROM {table}")));
+        let mut statements =
+            Vec::from(["cart_tags", "cart_picks", "cart_list", "audit"].map(|table| format!("DELETE FROM {table}")));
         if self.base.contains("single_table") {
-            statements.push("UPDATE base SET cover_id = NULL, cart_id = NULL, holder_id = NULL, payer_id = NULL".into());
+            statements
+                .push("UPDATE base SET cover_id = NULL, cart_id = NULL, holder_id = NULL, payer_id = NULL".into());
         } else {
-            statements.extend(["item", "label", "receipt", "cart", "tag", "picture"].map(|table| format!("DELETE FROM {table}")));
+            statements.extend(
+                ["item", "label", "receipt", "cart", "tag", "picture"].map(|table| format!("DELETE FROM {table}")),
+            );
         }
         if self.base.contains("single_table") || self.base.contains("joined") {
             statements.push("DELETE FROM base".into());

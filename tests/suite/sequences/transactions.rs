@@ -1,6 +1,6 @@
 //! The calls that write, and those that take writes back.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::pin::pin;
 use std::sync::atomic::Ordering;
 use std::task::Poll;
@@ -13,7 +13,7 @@ use super::client::{Blocker, HIDDEN};
 use super::intents::Intents;
 use super::outcomes::{Flush, Refusal};
 use super::run::{Check, Run};
-use super::world::{Field, Kind, Name, Row, World};
+use super::world::{Field, Kind, Name, Row, Value, World};
 use crate::support::*;
 
 #[derive(Clone, Default)]
@@ -23,7 +23,8 @@ pub struct Transaction {
     pub is_irreplaceable: bool,
     /// The rows that it has changed at some time.
     pub written: BTreeSet<Name>,
-    pub fields: BTreeSet<(Name, Field)>,
+    /// What the entities showed before it first changed their fields.
+    pub earliest_values: BTreeMap<(Name, Field), Value>,
     /// The rows that an upsert has inserted.
     pub upserted: BTreeSet<Name>,
     /// The last transaction ended in a failure, after which nothing was read again.
@@ -49,9 +50,10 @@ impl Run<'_> {
         for (&name, intent) in &mut intents.entities {
             for (&field, edit) in &mut intent.edits {
                 // The edit may have replaced a value that only the transaction had.
-                let committed = self.committed.field(name, field);
-                if edit.read.is_some() && edit.read.as_ref() != committed && self.transaction.fields.contains(&(name, field)) {
-                    edit.read = committed.filter(|_| !self.stale.contains(&name)).cloned();
+                if let (Some(read), Some(earliest)) =
+                    (&mut edit.read, self.transaction.earliest_values.get(&(name, field)))
+                {
+                    read.clone_from(earliest);
                 }
             }
             intent.drop_idle_edits();
@@ -59,10 +61,11 @@ impl Run<'_> {
         intents
     }
 
-    /// What a flush may leave. One that meets another user's changes may start over from the last commit.
+    /// What a flush may leave. One that fails at first may start over from the last commit.
     fn possible_outcomes(&self) -> Vec<Result<World, Refusal>> {
         let mut outcomes = self.outcomes(&self.visible, &self.pending);
-        if !self.stale.is_empty() && !self.transaction.is_irreplaceable && !self.transaction.written.is_empty() {
+        let may_fail = !self.stale.is_empty() || outcomes.iter().any(Result::is_err);
+        if may_fail && !self.transaction.is_irreplaceable && !self.transaction.written.is_empty() {
             outcomes.extend(self.outcomes(&self.committed, &self.all_intents()));
         }
         outcomes
@@ -117,8 +120,21 @@ impl Run<'_> {
 
     fn note_write(&mut self, world: World) {
         for name in world.differing(&self.visible) {
-            let changed = name.kind().fields().iter().filter(|&&field| world.field(name, field) != self.visible.field(name, field));
-            self.transaction.fields.extend(changed.map(|&field| (name, field)));
+            let changed = name
+                .kind()
+                .fields()
+                .iter()
+                .filter(|&&field| world.field(name, field) != self.visible.field(name, field));
+            for &field in changed {
+                let edit = self.transaction.flushed.edit(name, field);
+                let shown = edit.map_or_else(
+                    || self.shown.get(&name).and_then(|_| self.value(name, field)),
+                    |edit| edit.read.clone(),
+                );
+                if let Some(shown) = shown {
+                    self.transaction.earliest_values.entry((name, field)).or_insert(shown);
+                }
+            }
             self.transaction.written.insert(name);
         }
         self.note_visible(world);
@@ -128,24 +144,41 @@ impl Run<'_> {
     fn check_guards(&self, after: &World) -> Check {
         for (&name, intent) in self.pending.entities.iter().filter(|(_, intent)| !intent.is_new && !intent.is_removed) {
             let Some(row) = self.visible.rows.get(&name) else {
-                let may_be_taken = matches!(name.kind(), Kind::Cart | Kind::Tag | Kind::Picture) && self.pending.entities.len() > 1
+                let may_be_taken = matches!(name.kind(), Kind::Cart | Kind::Tag | Kind::Picture)
+                    && self.pending.entities.len() > 1
                     || intent.edits.contains_key(&Field::Cart)
                     || self.pending.entities.values().any(|other| other.is_removed || other.claim.is_some());
-                if intent.is_idle() || may_be_taken { continue } else { return Err(format!("the edit of {name:?} is lost")) }
+                if intent.is_idle() || may_be_taken {
+                    continue;
+                } else {
+                    return Err(format!("the edit of {name:?} is lost"));
+                }
             };
             for (field, edit) in intent.edits.iter().filter(|(field, _)| after.has(name) || **field == Field::Cart) {
                 let stored = &row.fields[field];
                 // The database's own `set_null` raises no version.
-                let is_guarded = !(self.site.shop.is_versioned() && stored.is_empty() && self.shown[&name].version == row.version);
-                if is_guarded && edit.read.as_ref().is_some_and(|read| read != stored) && edit.value != *stored {
+                let is_guarded =
+                    !(self.site.shop.is_versioned() && stored.is_empty() && self.shown[&name].version == row.version);
+                let is_written = after.field(name, *field).is_none_or(|now| *now == edit.value);
+                if is_guarded
+                    && is_written
+                    && edit.read.as_ref().is_some_and(|read| read != stored)
+                    && edit.value != *stored
+                {
                     return Err(format!("{name:?}.{field:?} held {stored:?}, which {edit:?} has overwritten"));
                 }
             }
             let Some(now) = after.rows.get(&name).filter(|_| self.site.shop.is_versioned()) else { continue };
-            let is_changed = intent.edits.iter().any(|(field, _)| now.fields[field] != row.fields[field]);
+            let is_changed = intent
+                .edits
+                .iter()
+                .any(|(field, edit)| now.fields[field] != row.fields[field] && now.fields[field] == edit.value);
             let is_raised = intent.is_raised && !self.transaction.written.contains(&name);
             if (is_changed || is_raised) && (now.version <= row.version || self.shown[&name].version != row.version) {
-                return Err(format!("{name:?} showed version {}, and went from {row:?} to {now:?}", self.shown[&name].version));
+                return Err(format!(
+                    "{name:?} showed version {}, and went from {row:?} to {now:?}",
+                    self.shown[&name].version
+                ));
             }
         }
         Ok(())
@@ -249,7 +282,11 @@ impl Run<'_> {
         self.after_flush(result).await?;
         let Some(savepoint) = savepoint else { return Ok(()) };
         self.transaction.is_irreplaceable = true;
-        self.savepoints.push(SavedState { savepoint, flushed: self.transaction.flushed.clone(), visible: self.visible.clone() });
+        self.savepoints.push(SavedState {
+            savepoint,
+            flushed: self.transaction.flushed.clone(),
+            visible: self.visible.clone(),
+        });
         Ok(())
     }
 
@@ -282,7 +319,8 @@ impl Run<'_> {
             return self.after_end_of_transaction().await;
         }
         let refusal = self.possible_outcomes().into_iter().find_map(Result::err);
-        let blocked = (error.kind() == ErrorKind::UniqueViolation).then_some(Refusal(Name::new(Kind::Cart, 0), Field::Number));
+        let blocked =
+            (error.kind() == ErrorKind::UniqueViolation).then_some(Refusal(Name::new(Kind::Cart, 0), Field::Number));
         self.after_failure(error, refusal.or(blocked)).await
     }
 
@@ -331,6 +369,10 @@ impl Run<'_> {
         if is_lost {
             return self.restart().await;
         }
+        // A dropped future cannot read anything again.
+        let gone =
+            self.committed.links.iter().filter(|(cart, tag)| !self.visible.has(*cart) || !self.visible.has(*tag));
+        self.stale_links.extend(gone);
         self.note_lost_transaction();
         self.check(Expect::Earlier)
     }
@@ -348,7 +390,9 @@ impl Run<'_> {
         let (result, outcomes) = match call.action {
             Action::UpdateAll => {
                 let rows = expected.rows.iter_mut().filter(|(name, row)| name.kind() == kind && !is_hidden(row));
-                rows.for_each(|(_, row)| row.fields.get_mut(&Field::Number).unwrap().iter_mut().filter(|n| **n == from).for_each(|n| *n = to));
+                rows.for_each(|(_, row)| {
+                    row.fields.get_mut(&Field::Number).unwrap().iter_mut().filter(|n| **n == from).for_each(|n| *n = to)
+                });
                 self.log.push(format!("update_all {kind:?} from {from} to {to}"));
                 (self.client.update_all(kind, from, to).await.map(drop), vec![Ok(expected)])
             }

@@ -162,7 +162,9 @@ impl World {
                         match (field, field.target()) {
                             (Field::Number, _) => *value = vec![number],
                             (Field::Note, _) => *value = vec![note],
-                            (Field::Cover | Field::Cart, Some(kind)) if target != 0 => value.push(name(kind, target)?.0),
+                            (Field::Cover | Field::Cart, Some(kind)) if target != 0 => {
+                                value.push(name(kind, target)?.0)
+                            }
                             _ => {}
                         }
                     }

@@ -206,7 +206,12 @@ impl Restorer<'_> {
                         ..RawRef::to_key(self.tracker.key_in(key, target, via)?)
                     },
                     Some(("at", place)) if self.tracker.is_a(self.at(place)?, mapping.targets[id]) => {
-                        RawRef::to_handle(self.tracker.handle(self.at(place)?))
+                        // An element's reference may be an old value, which has to outlast its target's eviction.
+                        let key = self
+                            .tracker
+                            .stored_key(self.at(place)?, PRIMARY)
+                            .filter(|_| mapping.relations[id].is_none());
+                        RawRef { key, ..RawRef::to_handle(self.tracker.handle(self.at(place)?)) }
                     }
                     _ => return Err(misfit()),
                 })

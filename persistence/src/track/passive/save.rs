@@ -133,9 +133,12 @@ impl Saver<'_> {
         };
         // If another user deletes the row, `Ours` needs these values to insert it again.
         let may_be_inserted = envelope.is_stored() && envelope.is_live() && (checked || tracker.has_new_links(slot));
+        let is_final =
+            |slot: Slot| tracker.envelope(slot).is_gone() && tracker.envelope(slot).removal() != Removal::Asked;
         let unknown = tracker.unknown_leaves(slot);
         for (index, leaf) in map.leaves.iter().enumerate().filter(|(_, leaf)| tracker.inherits(slot, leaf.subclass)) {
-            if unknown.contains(&index) {
+            // An entity that is gone for good is only the target of a broken reference, and takes nothing with it.
+            if unknown.contains(&index) || is_final(slot) && !matches!(leaf.content, Content::Column(_)) {
                 continue;
             }
             let edited = !envelope.is_stored() || sides.edited[index];
@@ -167,6 +170,10 @@ impl Saver<'_> {
             relation.removes_orphans && sides.edited[relation.leaf] && sides.ours[relation.leaf].is_null()
         };
         let orphaned = map.references.iter().copied().filter(is_orphan).chain(marked(ReferenceMark::LeftParent));
+        let is_late = |&id: &ForeignKeyId| {
+            let is_broken = tracker.has_moved(slot, id) && tracker.parent_of(slot, id).is_some_and(is_final);
+            is_broken || tracker.has_mark(slot, id, ReferenceMark::Late)
+        };
         let disowned = marked(ReferenceMark::LostOwner).map(|id| &tracker.mapping.schema.foreign_keys[id].label);
         let claim = |&id: &ForeignKeyId| Some((name(id), tracker.contested_claim(slot, id)?.into()));
         Ok(compact(json!({
@@ -176,7 +183,7 @@ impl Saver<'_> {
             "unread": envelope.is_stub(),
             "raised": tracker.is_raised(slot),
             "orphaned": Vec::from_iter(orphaned.map(name)),
-            "late": Vec::from_iter(marked(ReferenceMark::Late).map(name)),
+            "late": Vec::from_iter(map.references.iter().copied().filter(is_late).map(name)),
             "disowned": Vec::from_iter(disowned),
             "claims": Map::from_iter(map.references.iter().filter_map(claim)),
             "read": read,

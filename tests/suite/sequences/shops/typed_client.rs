@@ -43,10 +43,12 @@ impl TypedClient {
         names: &Names,
     ) -> Value {
         let name = |reference: &Ref<T>| {
-            let by_key = |key| names.get(&(kind, key)).map_or(0, |name| name.0);
+            // An assigned key is the serial number.
+            let by_key = |key| names.get(&(kind, key)).map_or(key, |name| name.0);
             match (reference.handle(), reference.key()) {
                 (Some(handle), _) if self.names.contains_key(&hash(handle)) => self.names[&hash(handle)].0,
-                (Some(handle), None) => self.uow[handle].serial.max(by_key(self.uow[handle].id)),
+                (Some(handle), None) if self.uow[handle].serial != 0 => self.uow[handle].serial,
+                (Some(handle), None) => by_key(self.uow[handle].id),
                 (_, key) => by_key(key.unwrap()),
             }
         };
