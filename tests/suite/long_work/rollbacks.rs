@@ -24,20 +24,27 @@ async fn a_flushed_list_is_not_passivated_away(t: TestDb) {
     assert_eq!(t.count("person_list").await, 4);
 }
 
+/// Two entities have the key for a while. Each round has another hash order, and another number of entities beside them.
 async fn the_first_handle_of_a_key_outlasts_a_rollback(t: TestDb) {
-    let mut uow = shop(&t).await.unit_of_work();
-    let item = found::<Item>(&mut uow, 2).await;
-    for amount in 1..=4 {
+    let db = shop(&t).await;
+    for amount in 1..=48 {
+        let mut uow = db.unit_of_work();
+        let item = found::<Item>(&mut uow, 2).await;
+        for other in [1, 3].into_iter().take(amount as usize % 3) {
+            found::<Item>(&mut uow, other).await;
+        }
         uow.query::<Item>().filter(Item::ID.eq(2)).delete_all().await.unwrap();
-        if amount % 2 == 0 {
+        if amount % 8 == 0 {
             uow.remove_by_key::<Item>(2);
         }
         let newcomer = uow.upsert([new!(Item { id: 2, amount: 9 })]).await.unwrap()[0];
-        if amount > 2 {
+        if amount > 40 {
             uow.remove(newcomer);
             uow.flush().await.unwrap();
         }
+        uow.query::<Item>().filter(Item::ID.eq(2)).all().await.unwrap();
         uow.rollback().await.unwrap();
+        assert_eq!(found::<Item>(&mut uow, 2).await, item);
         uow[item].amount = amount;
         commit(&mut uow).await;
         assert_eq!(t.rows("SELECT amount FROM item WHERE id = 2").await, [amount.to_string()]);
