@@ -1,6 +1,7 @@
 //! Short sequences of calls in which a write could be lost, or another user's row deleted. `sequences` draws long ones.
 
 mod conflicts;
+mod natural_keys;
 mod orphans;
 mod rollbacks;
 

@@ -6,10 +6,12 @@
 //! `ENVELOPE_PROPERTY_CASES` sets the number of sequences, and `ENVELOPE_PROPERTY_START` the first. A sequence's number is
 //! its seed.
 
+mod bulk;
 mod calls;
 mod checks;
 mod client;
 mod edits;
+mod failures;
 mod intents;
 mod outcomes;
 mod reads;

@@ -126,8 +126,9 @@ impl Flusher<'_> {
         let statement = self.loader().entity_statement(&layout, select).await?;
         let (_, keys) = self.session.collect(statement, move |row: &mut dyn Row| row.key(&cells)).await?;
         let count = keys.len() as u64;
-        // What goes with a row is what that row refers to now.
-        if mapping.entities[entity].references.iter().any(|&id| mapping.relation(id).removes_parent) {
+        // What goes with a row follows from its present references and natural keys.
+        let owns = mapping.entities[entity].references.iter().any(|&id| mapping.relation(id).removes_parent);
+        if owns || self.tracker.natural_keys(entity).next().is_some() {
             let tracked: Vec<Slot> =
                 keys.iter().flatten().filter_map(|key| self.tracker.lookup(entity, 0, key, true)).collect();
             self.loader().refetch(entity, &tracked, &[]).await?;

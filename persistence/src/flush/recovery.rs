@@ -74,17 +74,14 @@ impl Flusher<'_> {
             let is_named = named.contains(&(bare.entity, &bare.key));
             // A row of another class is not the entity's, and a delete that met one has not done what was asked.
             let may_have_other_class = is_named && theirs.is_none() && self.tracker.map(slot).discriminator.is_some();
-            if theirs.is_none() && self.tracker.envelope(slot).is_live() {
-                // It is a conflict only if the application has edited it, and not if a cascade was going to take it.
-                self.tracker.vanish(slot, &mut conflicts);
-            } else if may_have_other_class || self.tracker.fails_guard(slot, &theirs, guards) {
+            if may_have_other_class || self.tracker.fails_guard(slot, &theirs, guards) {
                 conflicts.insert(slot, theirs);
             } else if theirs.is_none() && self.tracker.was_deleting(slot, guards) {
                 self.tracker.vanish(slot, &mut conflicts);
             } else if is_named && self.tracker.differs(slot, &theirs) {
                 conflicts.insert(slot, theirs);
             } else if let Some(theirs) = theirs.filter(|_| !self.tracker.envelope(slot).is_live()) {
-                self.progress.may_retry |= self.tracker.follow_moved_row(slot, theirs)?;
+                self.progress.may_retry |= self.tracker.follow_moved_row(slot, theirs, &mut conflicts)?;
             }
         }
         let conflicts = self.tracker.report_conflicts(conflicts);

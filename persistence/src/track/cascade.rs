@@ -10,7 +10,7 @@ mod orphans;
 use foldhash::{HashMap, HashSet};
 use indexmap::IndexSet;
 pub(crate) use needs::Need;
-use needs::Needs;
+use needs::{Found, Needs};
 
 use super::marks::ReferenceMark;
 use super::relationships::Target;
@@ -218,11 +218,25 @@ impl Tracker {
                     reference.filter(|own| usize::from(own.via) != mapping.schema.foreign_keys[id].key)
                 {
                     let found = self.require_target(relation.parent, &reference, &mut state.needs);
-                    found.map_err(|error| error.context(self.describe(slot)))?;
+                    if let Found::Tracked(target) = found.map_err(|error| error.context(self.describe(slot)))?
+                        && self.may_have_other_natural_key(target, mapping.schema.foreign_keys[id].key)
+                        && !state.needs.has_read(target)
+                    {
+                        state.needs.entity(relation.parent, target);
+                    }
                 }
             }
         }
         Ok(())
+    }
+
+    /// Whether another user may have given the entity's value of a unique key to another row, with no guard to show it.
+    fn may_have_other_natural_key(&self, slot: Slot, key: usize) -> bool {
+        let envelope = self.envelope(slot);
+        envelope.is_stored()
+            && envelope.is_live()
+            && !self.undo.is_new(&self.store, slot)
+            && self.current_key(slot, key) == self.stored_key(slot, key)
     }
 
     /// The entity that takes over a removed one's value of a unique key.

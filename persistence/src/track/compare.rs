@@ -34,12 +34,17 @@ impl Tracker {
         let entity = self.mapping.schema.foreign_keys[id].target.entity();
         let target = |reference: &RawRef| self.resolve(entity, reference).ok().flatten();
         let has_same_key = || left.key.is_some() && (left.via, &left.key) == (right.via, &right.key);
+        let is_former_key = |found: Slot, other: &RawRef| {
+            let is_own = other.via == 0 && other.key.is_some() && other.key.as_ref() == self.envelope(found).key();
+            self.envelope(found).is_gone() && (is_own || has_same_key())
+        };
         match (target(left), target(right)) {
             _ if left == right && left.stored == right.stored => true,
             (Some(left), Some(right)) => left == right,
             (None, None) => left == right || has_same_key(),
             // A key no longer finds an entity that is gone.
-            (Some(found), None) | (None, Some(found)) => self.envelope(found).is_gone() && has_same_key(),
+            (Some(found), None) => is_former_key(found, right),
+            (None, Some(found)) => is_former_key(found, left),
         }
     }
 

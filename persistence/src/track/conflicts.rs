@@ -58,8 +58,11 @@ impl Tracker {
     /// Of the conflicts that a flush's own reads have met, keeps those that make its plan wrong. The guards judge the others.
     pub(crate) fn keep_structural(&self, conflicts: &mut Conflicts) {
         conflicts.0.retain(|&slot, theirs| {
-            let is_reference = |&leaf: &usize| matches!(self.map(slot).leaves[leaf].content, Content::Reference(_));
-            let has_moved = |theirs: &Vec<Datum>| self.sides(slot, theirs.clone()).differing.iter().any(is_reference);
+            let connects = |&leaf: &usize| {
+                matches!(self.map(slot).leaves[leaf].content, Content::Reference(_))
+                    || self.is_in_natural_key(slot, leaf)
+            };
+            let has_moved = |theirs: &Vec<Datum>| self.sides(slot, theirs.clone()).differing.iter().any(connects);
             self.envelope(slot).is_live() && theirs.as_ref().is_none_or(has_moved)
         });
     }
@@ -77,6 +80,7 @@ impl Tracker {
 
     pub(super) fn report_conflict(&mut self, slot: Slot, theirs: TheirRow) -> Conflict {
         self.store.marks_mut(slot).conflict = Some(theirs.clone());
+        self.store.marks_mut(slot).was_unedited = !self.is_wanted(slot);
         let Some(theirs) = theirs else { return Conflict { deleted: true, ..self.bare_conflict(slot) } };
         let sides = self.sides(slot, theirs);
         let attribute = |&index: &usize| {
@@ -128,7 +132,17 @@ impl Tracker {
         let needs_row = !leaves.is_empty();
         let references = self.guarding_cause(slot).into_iter().chain(self.owning_references(slot));
         leaves.extend(references.map(|id| self.mapping.relation(id).leaf));
+        if !self.is_guarded_by_version(slot) {
+            leaves.extend((0..map.leaves.len()).filter(|&leaf| self.is_in_natural_key(slot, leaf)));
+        }
         Some(Guard { leaves, needs_row })
+    }
+
+    /// The columns by which the children of a deleted row were found, unless the version guards them. Another row may have
+    /// those values by now.
+    #[inline]
+    pub(super) fn guarding_natural_columns(&self, slot: Slot) -> impl Iterator<Item = usize> {
+        self.natural_columns(self.envelope(slot).entity()).filter(move |_| !self.is_guarded_by_version(slot))
     }
 
     fn is_guarded_by_version(&self, slot: Slot) -> bool {

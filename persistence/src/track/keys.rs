@@ -1,6 +1,6 @@
 //! Keeps the identity map in step with the keys of the entities.
 
-use super::{Removal, Slot, Tracker};
+use super::{Collection, Removal, Slot, Tracker};
 use crate::model::{EntityId, PRIMARY};
 use crate::value::Key;
 
@@ -85,10 +85,29 @@ impl Tracker {
     }
 
     /// The unique keys of an entity, besides the primary one, that a foreign key references.
-    pub(super) fn natural_keys(&self, entity: EntityId) -> impl Iterator<Item = usize> {
+    pub(crate) fn natural_keys(&self, entity: EntityId) -> impl Iterator<Item = usize> {
         let schema = &self.mapping.schema;
         let referenced = schema.tables[entity.table()].referenced_by.iter().map(|&id| schema.foreign_keys[id].key);
         referenced.filter(|&key| key != PRIMARY)
+    }
+
+    pub(super) fn natural_columns(&self, entity: EntityId) -> impl Iterator<Item = usize> {
+        let keys = &self.mapping.schema.tables[entity.table()].keys;
+        self.natural_keys(entity).flat_map(|key| &keys[key]).copied().filter(|column| !keys[PRIMARY].contains(column))
+    }
+
+    pub(super) fn is_in_natural_key(&self, slot: Slot, leaf: usize) -> bool {
+        let columns = self.mapping.columns(&self.map(slot).leaves[leaf]);
+        self.natural_columns(self.envelope(slot).entity()).any(|column| columns.contains(&column))
+    }
+
+    /// Another user has changed a natural key of the entity. The children that are here still name it by the old value.
+    pub(super) fn unload_natural_children(&mut self, slot: Slot) {
+        for id in self.map(slot).referrers.clone() {
+            if self.mapping.schema.foreign_keys[id].key != PRIMARY {
+                self.unload(slot, Collection::Inverse(id));
+            }
+        }
     }
 
     /// An entity is gone for good. Its struct stays, so that indexing with its handle does not panic.

@@ -14,6 +14,8 @@ pub(super) struct Marks {
     pub(super) filters: Vec<Defaults>,
     /// The row that a conflict has shown.
     pub(super) conflict: Option<TheirRow>,
+    /// The conflict is with a cascade, and the application had not edited the entity.
+    pub(super) was_unedited: bool,
     pub(super) unconfirmed: Vec<Unconfirmed>,
     /// Its row was gone at the activation, and the state did not hold these leaves. Each has what stands in for its value.
     pub(super) stand_ins: Vec<(usize, Datum)>,

@@ -2,7 +2,7 @@
 
 use super::marks::ReferenceMark;
 use super::relationships::{Children, Target};
-use super::{Collection, Slot, Store, Tracker};
+use super::{Collection, Removal, Slot, Store, Tracker};
 use crate::error::{Error, Result};
 use crate::model::{Content, Datum, EntityId, ForeignKeyId, PRIMARY, RawRef};
 use crate::value::Key;
@@ -191,7 +191,22 @@ impl Tracker {
             if is_edit && self.envelope(slot).is_touched() {
                 self.mark_move(slot, foreign_key, before.as_ref(), after.as_ref());
             }
+            if is_edit && after.is_some() {
+                self.check_not_taken(slot);
+            }
             self.relationships.move_child(foreign_key, slot, before, after);
+        }
+    }
+
+    /// A new parent comes too late for an entity that a flush has deleted in the wake of another.
+    fn check_not_taken(&mut self, slot: Slot) {
+        let envelope = self.envelope(slot);
+        if envelope.is_gone() && matches!(envelope.removal(), Removal::ByDatabase | Removal::Implied) {
+            self.note_mistake(Error::invalid_operation(format!(
+                "{} was given another parent after a flush had deleted it by a cascade or as an orphan. Call `restart` to \
+                 bring it back, and commit again.",
+                self.describe(slot)
+            )));
         }
     }
 

@@ -114,6 +114,9 @@ impl Tracker {
         if !may_be_ours {
             self.undo.note_entity_read(&self.store, slot);
         }
+        if reads.iter().any(|read| self.is_in_natural_key(slot, read.leaf)) {
+            self.unload_natural_children(slot);
+        }
         let unedited = reads.iter().filter(|read| !read.is_edited);
         self.replace(slot, unedited.map(|read| (read.leaf, read.after.clone())))?;
         for read in reads {
@@ -157,6 +160,24 @@ impl Tracker {
                 open.push(Unconfirmed { leaf, value, is_edited });
             }
         }
+        // A lazy value that is older than the version would pass that version's guard.
+        if confirmed.iter().any(|confirmed| self.is_indicator(slot, confirmed.leaf)) {
+            let is_outdated = |&leaf: &usize| {
+                let is_kept = edited.contains(&leaf) || open.iter().any(|open| open.leaf == leaf);
+                self.map(slot).leaves[leaf].lazy.is_some()
+                    && theirs[leaf].is_absent()
+                    && !read[leaf].is_absent()
+                    && !is_kept
+            };
+            confirmed.extend((0..read.len()).filter(is_outdated).map(|leaf| Read {
+                slot,
+                leaf,
+                before: read[leaf].clone(),
+                after: Datum::Absent,
+                is_edited: false,
+                may_be_ours: false,
+            }));
+        }
         self.store.marks_mut(slot).unconfirmed = open;
         confirmed.sort_by_key(|read| read.leaf);
         self.take_reads(slot, confirmed)
@@ -174,7 +195,7 @@ impl Tracker {
         if !self.envelope(slot).is_stored() {
             return;
         }
-        if self.envelope(slot).is_live() && (self.has_edits(slot) || self.has_new_links(slot)) {
+        if self.envelope(slot).is_live() && self.is_wanted(slot) {
             return conflicts.insert(slot, None);
         }
         let is_logged = self.lose_row(slot);
@@ -227,21 +248,35 @@ impl Tracker {
         let _ = self.replace(slot, leaves.into_iter().map(|leaf| (leaf, Datum::NULL)));
     }
 
-    /// Gives a removed entity the references that its row has now, which order its delete. Returns whether any has changed.
-    pub(crate) fn follow_moved_row(&mut self, slot: Slot, theirs: Vec<Datum>) -> Result<bool> {
-        let sides = self.sides(slot, theirs);
-        let is_reference = |&&leaf: &&usize| matches!(self.map(slot).leaves[leaf].content, Content::Reference(_));
-        let read = |&leaf: &usize| Read {
+    /// Gives a removed entity the references that its row has now, since those order its delete. Returns whether any has
+    /// changed. It is a conflict if that would hide the change from a resolution.
+    pub(crate) fn follow_moved_row(
+        &mut self,
+        slot: Slot,
+        theirs: Vec<Datum>,
+        conflicts: &mut Conflicts,
+    ) -> Result<bool> {
+        let Sides { read, theirs, edited, mut differing, .. } = self.sides(slot, theirs);
+        differing.retain(|&leaf| matches!(self.map(slot).leaves[leaf].content, Content::Reference(_)));
+        let is_in_conflict = self.envelope(slot).marks().is_some_and(|marks| marks.conflict.is_some());
+        if differing.iter().any(|&leaf| is_in_conflict || edited[leaf]) {
+            conflicts.insert(slot, Some(theirs));
+            return Ok(false);
+        }
+        let reads = differing.iter().map(|&leaf| Read {
             slot,
             leaf,
-            before: sides.read[leaf].clone(),
-            after: sides.theirs[leaf].clone(),
-            is_edited: sides.edited[leaf],
+            before: read[leaf].clone(),
+            after: theirs[leaf].clone(),
+            is_edited: false,
             may_be_ours: false,
-        };
-        let reads: Vec<Read> = sides.differing.iter().filter(is_reference).map(read).collect();
-        let has_moved = !reads.is_empty();
-        self.take_reads(slot, reads).map(|()| has_moved)
+        });
+        self.take_reads(slot, reads.collect()).map(|()| !differing.is_empty())
+    }
+
+    /// Whether the application has asked for something that needs the entity's row.
+    pub(super) fn is_wanted(&self, slot: Slot) -> bool {
+        self.has_edits(slot) || self.has_new_links(slot)
     }
 
     pub(super) fn has_new_links(&self, slot: Slot) -> bool {

@@ -36,8 +36,12 @@ impl Tracker {
 
     pub(crate) fn resolve_conflict(&mut self, slot: Slot, resolution: Resolution) -> Result<()> {
         self.fix_up();
+        let was_unedited = self.envelope(slot).marks().is_some_and(|marks| marks.was_unedited);
+        let is_only_cascaded = was_unedited && self.envelope(slot).is_live() && !self.is_wanted(slot);
         match (self.their_row(slot)?, resolution) {
             (Some(theirs), _) => return self.resolve_change(slot, theirs, resolution),
+            // Both sides meant to delete it.
+            (None, Resolution::Ours) if is_only_cascaded => self.accept_deletion(slot, Resolution::Theirs)?,
             (None, Resolution::Ours) if self.envelope(slot).is_live() => self.insert_again(slot)?,
             (None, _) => self.accept_deletion(slot, resolution)?,
         }
@@ -104,6 +108,7 @@ impl Tracker {
         let read = self.read_state(slot);
         self.replace(slot, self.zeros_for_unloaded(slot))?;
         self.lose_row(slot);
+        self.raise_version_in_struct(slot)?;
         for id in self.map(slot).references.clone() {
             let relation = self.mapping.relation(id);
             if relation.removes_orphans
@@ -120,6 +125,14 @@ impl Tracker {
             }
         }
         Ok(())
+    }
+
+    /// Others may hold the version that was read, and must not overwrite the row that comes back.
+    fn raise_version_in_struct(&mut self, slot: Slot) -> Result<()> {
+        let table = &self.mapping.schema.tables[self.envelope(slot).entity().table()];
+        let Some((leaf, column)) = self.map(slot).version.zip(table.version) else { return Ok(()) };
+        let Datum::Value(read) = self.leaf(slot, leaf) else { return Ok(()) };
+        self.replace(slot, [(leaf, Datum::Value(table.columns[column].next_version(Some(&read))))])
     }
 
     /// Zero or an empty collection for each lazy field that is not loaded, and that the database would not fill.

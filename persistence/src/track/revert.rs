@@ -105,7 +105,9 @@ impl Tracker {
         for Record { slot, row, previous, .. } in records.into_iter().rev() {
             let envelope = self.store.envelope(slot);
             match (&row, envelope.key()) {
-                (None, Some(key)) => _ = inserted.entry((envelope.entity(), key.clone())).or_insert(slot),
+                (None, Some(key)) if !envelope.is_stub() => {
+                    _ = inserted.entry((envelope.entity(), key.clone())).or_insert(slot)
+                }
                 (Some(_), _) if !envelope.is_stored() => revived.push(slot),
                 _ => {}
             }
@@ -170,7 +172,8 @@ impl Tracker {
     fn void_keys(&mut self, mut inserted: Inserted) {
         loop {
             for slot in self.touched().to_vec() {
-                if !self.envelope(slot).is_stored() && self.envelope(slot).removal() != Removal::Final {
+                let envelope = self.envelope(slot);
+                if !envelope.is_stored() && !envelope.is_stub() && envelope.removal() != Removal::Final {
                     self.rekey(slot);
                 }
             }

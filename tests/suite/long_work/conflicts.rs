@@ -11,7 +11,9 @@ on_every_engine!(
     a_collision_that_stale_rows_cause_is_a_conflict,
     a_deleted_row_comes_back_without_its_lazy_fields,
     a_row_that_was_deleted_during_passivation_comes_back_whole_or_not_at_all,
-    an_orphan_that_they_have_deleted_is_no_conflict,
+    an_orphan_that_they_have_deleted_does_not_come_back,
+    a_row_that_comes_back_has_a_new_version,
+    a_copy_with_an_old_update_time_is_a_conflict,
     a_removal_that_they_forestall_takes_nothing_with_it,
 );
 
@@ -178,15 +180,17 @@ struct Page {
     article: Option<Ref<Article>>,
 }
 
-async fn an_orphan_that_they_have_deleted_is_no_conflict(t: TestDb) {
+async fn an_orphan_that_they_have_deleted_does_not_come_back(t: TestDb) {
     let rows = "INSERT INTO article VALUES (1, 1, 0, '', ''); INSERT INTO page VALUES (1, 1)";
     let mut uow = t.create_with(model![Page, Article], rows).await.unit_of_work();
     let page = found::<Page>(&mut uow, 1).await;
     let article = uow.load(page, Page::ARTICLE).await.unwrap().unwrap();
     t.execute("DELETE FROM article").await;
     uow[page].article = None;
-    commit(&mut uow).await;
+    assert_fails(uow.commit().await, ErrorKind::Conflict, &["Article 1 was deleted"]);
+    uow.resolve_all(Resolution::Ours).unwrap();
     assert!(uow.get(article).is_none());
+    assert_eq!(commit(&mut uow).await[..3], [0, 1, 0]);
     assert_eq!(t.rows("SELECT article_id FROM page").await, ["NULL"]);
 }
 
@@ -197,4 +201,40 @@ async fn a_removal_that_they_forestall_takes_nothing_with_it(t: TestDb) {
     t.execute("DELETE FROM person WHERE id = 1").await;
     commit(&mut uow).await;
     assert_eq!(t.count("picture").await, 2);
+}
+
+async fn a_row_that_comes_back_has_a_new_version(t: TestDb) {
+    let db = shop(&t).await;
+    let mut uow = db.unit_of_work();
+    let mut bystander = db.unit_of_work();
+    let cart = found::<Cart>(&mut uow, 2).await;
+    let stale = found::<Cart>(&mut bystander, 2).await;
+    uow[cart].total = 1;
+    t.execute("DELETE FROM cart WHERE id = 2").await;
+    resolve_and_commit(&mut uow, Resolution::Ours).await;
+    bystander[stale].total += 10;
+    assert_fails(bystander.commit().await, ErrorKind::Conflict, &["Cart 2"]);
+}
+
+#[entity]
+#[derive(Default)]
+struct Note {
+    #[id]
+    id: i64,
+    text: String,
+    #[updated_at]
+    #[change_indicator]
+    changed: Option<std::time::SystemTime>,
+}
+
+async fn a_copy_with_an_old_update_time_is_a_conflict(t: TestDb) {
+    let db = t.create_with(model![Note], "").await;
+    let mut uow = db.unit_of_work();
+    let note = uow.add(new!(Note { id: 1, changed: std::time::UNIX_EPOCH + std::time::Duration::from_secs(86_400) }));
+    commit(&mut uow).await;
+    let copy = uow.copy(note, graph!(Note { text, changed })).await.unwrap();
+    uow[note].text = "theirs".into();
+    commit(&mut uow).await;
+    let merged = db.unit_of_work().merge(copy, graph!(Note { text, changed })).await;
+    assert_fails(merged, ErrorKind::Conflict, &["Note 1", "`changed`"]);
 }

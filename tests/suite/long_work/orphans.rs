@@ -8,6 +8,7 @@ on_every_engine!(
     an_orphan_is_removed_after_an_eviction,
     a_second_child_of_a_one_to_one_makes_the_first_an_orphan,
     a_reference_to_a_deleted_parent_stays_broken_through_passivation,
+    a_child_that_a_flush_has_deleted_is_not_moved_silently,
     format_2_still_opens,
 );
 
@@ -110,4 +111,16 @@ async fn format_2_still_opens(t: TestDb) {
         assert_eq!(t.count("picture").await, 2);
         t.execute("DELETE FROM receipt WHERE id > 1").await;
     }
+}
+
+async fn a_child_that_a_flush_has_deleted_is_not_moved_silently(t: TestDb) {
+    let mut uow = shop(&t).await.unit_of_work();
+    let item = found::<Item>(&mut uow, 1).await;
+    uow.remove_by_key::<Cart>(1);
+    uow.flush().await.unwrap();
+    uow[item].cart = Some(Ref::from_key(2));
+    assert_fails(uow.commit().await, ErrorKind::InvalidOperation, &["Item 1", "restart"]);
+    uow.restart().await.unwrap();
+    commit(&mut uow).await;
+    assert_eq!(t.rows("SELECT cart_id FROM item WHERE id = 1").await, ["2"]);
 }

@@ -33,8 +33,8 @@ impl Run<'_> {
             self.check_fields(name, shown, before.get(&name), &expect)?;
             shown.members.iter().try_for_each(|(&kind, members)| self.check_members(name, kind, members))?;
         }
-        let is_settled = |name: &Name| self.shown.get(name).is_some_and(|shown| !shown.is_in_conflict);
-        self.conflicts.retain(|name, _| !is_settled(name) || self.pending.is(*name, |intent| intent.replaces));
+        let conflicted = self.client.conflicted();
+        self.conflicts.retain(|name, _| conflicted.iter().any(|key| self.names.get(key) == Some(name)));
         if expect == Expect::Eviction {
             self.lasting_handles.retain(|name, _| self.shown.contains_key(name) || !before.contains_key(name));
         }

@@ -27,7 +27,6 @@ pub struct Shown {
     pub version: i64,
     pub fields: BTreeMap<Field, Value>,
     pub members: BTreeMap<Kind, BTreeSet<Name>>,
-    pub is_in_conflict: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -47,6 +46,8 @@ pub trait Client {
     fn uow(&mut self) -> &mut UnitOfWork;
     /// Looks at every tracked entity, and notes its handle for the calls that follow.
     fn observe(&mut self, names: &Names) -> Result<BTreeMap<Name, Shown>, String>;
+    /// The keys of the entities whose conflicts are open.
+    fn conflicted(&self) -> Vec<(Kind, i64)>;
 
     fn add(&mut self, name: Name, key: i64, number: i64);
     fn borrow(&mut self, name: Name);

@@ -269,12 +269,11 @@ impl Run<'_> {
 
     pub fn resolve(&mut self, call: &Call) -> Check {
         let resolution = if call.one_in(1, 2) { Resolution::Ours } else { Resolution::Theirs };
-        let open = self.shown.iter().filter(|(_, shown)| shown.is_in_conflict).map(|(&name, _)| name);
+        let open = self.conflicts.keys().copied().filter(|&name| self.shown.contains_key(&name) && !self.is_new(name));
         let Some(name) = call.choose(0, open).filter(|_| call.one_in(2, 2)) else {
             return self.resolve_all(resolution);
         };
-        let Some(theirs) = self.conflicts.get(&name) else { return Err(format!("no error has named {name:?}")) };
-        match theirs.as_ref().map(|row| row.fields[&Field::Number].clone()) {
+        match self.conflicts[&name].as_ref().map(|row| row.fields[&Field::Number].clone()) {
             None if name.kind() == Kind::Label => return self.resolve_all(resolution),
             Some(number) if call.one_in(3, 3) => {
                 self.log.push(format!("take_theirs {name:?}"));
@@ -291,6 +290,9 @@ impl Run<'_> {
 
     pub fn resolve_all(&mut self, mut resolution: Resolution) -> Check {
         let names = Vec::from_iter(self.conflicts.keys().copied());
+        if self.client.conflicted().len() != names.len() {
+            return Err(format!("the errors have named only {names:?}"));
+        }
         // The model does not know which cart a deleted label would come back to.
         if self.conflicts.iter().any(|(name, theirs)| name.kind() == Kind::Label && theirs.is_none()) {
             resolution = Resolution::Theirs;
@@ -329,11 +331,13 @@ impl Run<'_> {
     }
 
     fn note_deletion(&mut self, name: Name, resolution: Resolution) -> Check {
+        let is_back = self.client.observe(&self.names)?.contains_key(&name);
         let intent = self.pending.of(name);
         match (resolution, self.shown.get(&name)) {
             _ if intent.replaces => intent.replaces = false,
             (Resolution::Ours, None) => {}
-            (Resolution::Ours, Some(shown)) => {
+            // One that was never edited was only going to be taken by a cascade.
+            (Resolution::Ours, Some(shown)) if is_back || !intent.is_idle() => {
                 intent.was_let_go = intent.edits.get(&Field::Cart).is_some_and(|edit| edit.value.is_empty());
                 intent.is_new = true;
                 intent.is_inserted_again = true;

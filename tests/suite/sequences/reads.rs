@@ -35,16 +35,21 @@ impl Run<'_> {
                 return Err(format!("no one else has changed the row of {conflict:?}"));
             };
             self.log.push(format!("  conflict on {name:?}"));
-            let mut theirs = self.visible.rows.get(&name).cloned();
+            let theirs = self.visible.rows.get(&name);
             if conflict.deleted != theirs.is_none() || !conflict.deleted && conflict.attributes.is_empty() {
                 return Err(format!("{conflict:?} does not describe {theirs:?}"));
             }
-            if let (Some(row), Some(shown)) = (&mut theirs, self.shown.get(&name)) {
-                row.fields.retain(|field, _| !field.is_lazy() || shown.fields.contains_key(field));
-            }
-            self.conflicts.insert(name, theirs);
+            self.note_conflict(name);
         }
         Ok(())
+    }
+
+    pub fn note_conflict(&mut self, name: Name) {
+        let mut theirs = self.visible.rows.get(&name).cloned();
+        if let (Some(row), Some(shown)) = (&mut theirs, self.shown.get(&name)) {
+            row.fields.retain(|field, _| !field.is_lazy() || shown.fields.contains_key(field));
+        }
+        self.conflicts.insert(name, theirs);
     }
 
     /// A filter on one class makes Envelope treat the whole hierarchy as filtered.

@@ -23,6 +23,8 @@ pub struct Site<'a> {
     pub query: String,
     pub plain: Database,
     pub listened: Database,
+    /// The second user gives up on a row that is locked.
+    pub impatient: Database,
     pub trouble: Trouble,
 }
 
@@ -61,12 +63,15 @@ impl<'a> Site<'a> {
         let plain = t.create_with((shop.model)(), "INSERT INTO blocker VALUES (1)").await;
         let trouble = Trouble::default();
         let listened = (shop.listen)(t.builder((shop.model)()), trouble.clone()).connect(&t.url).await.unwrap();
-        Self { query: shop.query(), t, shop, plain, listened, trouble }
+        let impatient = format!("{}{}", t.url, t.pick("", "%20-c%20lock_timeout%3D10ms", ""));
+        let impatient = t.builder((shop.model)()).connect(impatient).await.unwrap();
+        Self { query: shop.query(), t, shop, plain, listened, impatient, trouble }
     }
 
     pub async fn close(self) {
         self.plain.close().await;
         self.listened.close().await;
+        self.impatient.close().await;
     }
 
     /// What is committed, read through a second connection.
@@ -184,12 +189,14 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// The second user waits until no transaction is open, since SQLite would make them.
+    /// The second user writes during our transaction only on PostgreSQL. SQLite would make them wait, and MySQL would
+    /// hide their write from our reads.
     async fn their_edit(&mut self, edit: Edit, call: &Call) -> Check {
-        if self.in_transaction() {
+        if self.in_transaction() && self.site.t.engine != Engine::Postgres {
             return Ok(());
         }
-        let mut they = Self { counter: self.counter, ..Self::new(self.site, false) };
+        let client = (self.site.shop.client)(self.site.impatient.unit_of_work());
+        let mut they = Self { counter: self.counter, client, ..Self::new(self.site, false) };
         they.note_commit(self.committed.clone());
         for kind in BTreeSet::from_iter(super::edits::kinds_of(edit, call)) {
             they.client.query(kind, matches!(edit, Edit::List | Edit::Picks)).await.unwrap();
@@ -205,6 +212,11 @@ impl<'a> Run<'a> {
         self.stale.extend(world.differing(&self.committed));
         self.stale_links.extend(world.links.symmetric_difference(&self.committed.links));
         self.note_commit(world);
+        if self.in_transaction() {
+            self.savepoints.iter_mut().for_each(|savepoint| savepoint.visible = None);
+            let visible = self.read_visible().await?;
+            self.note_visible(visible);
+        }
         Ok(())
     }
 

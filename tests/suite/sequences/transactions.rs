@@ -1,19 +1,16 @@
-//! The calls that write, and those that take writes back.
+//! Flushes, commits, savepoints and rollbacks.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::pin::pin;
-use std::sync::atomic::Ordering;
-use std::task::Poll;
 
 use envelope_orm::{Error, Resolution, Result, Savepoint};
 
-use super::calls::{Action, Call};
+use super::calls::Call;
 use super::checks::Expect;
-use super::client::{Blocker, HIDDEN};
+use super::client::HIDDEN;
 use super::intents::Intents;
 use super::outcomes::{Flush, Refusal};
 use super::run::{Check, Run};
-use super::world::{Field, Kind, Name, Row, Value, World};
+use super::world::{Field, Kind, Name, Value, World};
 use crate::support::*;
 
 #[derive(Clone, Default)]
@@ -34,11 +31,12 @@ pub struct Transaction {
 pub struct SavedState {
     savepoint: Savepoint,
     flushed: Intents,
-    visible: World,
+    /// `None` once another user has written.
+    pub visible: Option<World>,
 }
 
 impl Run<'_> {
-    fn outcomes(&self, before: &World, intents: &Intents) -> Vec<Result<World, Refusal>> {
+    pub fn outcomes(&self, before: &World, intents: &Intents) -> Vec<Result<World, Refusal>> {
         let Self { site, has_listener, stale, stale_links, .. } = self;
         Flush { shop: site.shop, has_listener: *has_listener, before, intents, stale, stale_links }.outcomes()
     }
@@ -62,7 +60,7 @@ impl Run<'_> {
     }
 
     /// What a flush may leave. One that fails at first may start over from the last commit.
-    fn possible_outcomes(&self) -> Vec<Result<World, Refusal>> {
+    pub fn possible_outcomes(&self) -> Vec<Result<World, Refusal>> {
         let mut outcomes = self.outcomes(&self.visible, &self.pending);
         let may_fail = !self.stale.is_empty() || outcomes.iter().any(Result::is_err);
         if may_fail && !self.transaction.is_irreplaceable && !self.transaction.written.is_empty() {
@@ -71,7 +69,7 @@ impl Run<'_> {
         outcomes
     }
 
-    async fn read_visible(&mut self) -> Result<World, String> {
+    pub async fn read_visible(&mut self) -> Result<World, String> {
         if !self.in_transaction() {
             return self.site.read().await;
         }
@@ -98,7 +96,7 @@ impl Run<'_> {
     }
 
     /// Returns whether the flush has succeeded.
-    async fn after_flush(&mut self, result: Result<()>) -> Result<bool, String> {
+    pub async fn after_flush(&mut self, result: Result<()>) -> Result<bool, String> {
         let outcomes = self.possible_outcomes();
         if let Err(error) = result {
             let refusal = outcomes.iter().find_map(|outcome| outcome.as_ref().err()).copied();
@@ -118,7 +116,7 @@ impl Run<'_> {
         Ok(true)
     }
 
-    fn note_write(&mut self, world: World) {
+    pub fn note_write(&mut self, world: World) {
         for name in world.differing(&self.visible) {
             let changed = name
                 .kind()
@@ -159,7 +157,10 @@ impl Run<'_> {
                 // The database's own `set_null` raises no version.
                 let is_guarded =
                     !(self.site.shop.is_versioned() && stored.is_empty() && self.shown[&name].version == row.version);
-                let is_written = after.field(name, *field).is_none_or(|now| *now == edit.value);
+                // Their reference may lead to a row that this flush has deleted, which has cleared it.
+                let is_cleared =
+                    field.target().is_some() && stored.first().is_some_and(|&target| !after.has(Name(target)));
+                let is_written = after.field(name, *field).is_none_or(|now| *now == edit.value && !is_cleared);
                 if is_guarded
                     && is_written
                     && edit.read.as_ref().is_some_and(|read| read != stored)
@@ -185,7 +186,7 @@ impl Run<'_> {
     }
 
     /// The first flush decides whether the filter lets a removal by key through.
-    fn pass_over_hidden_rows(&mut self) {
+    pub fn pass_over_hidden_rows(&mut self) {
         for (&name, intent) in self.pending.entities.iter_mut().filter(|(_, intent)| intent.stays_if_hidden) {
             if name.kind() == Kind::Item && self.visible.field(name, Field::Number) == Some(&vec![HIDDEN]) {
                 intent.is_removed = false;
@@ -194,7 +195,7 @@ impl Run<'_> {
         }
     }
 
-    async fn after_failure(&mut self, error: Error, refusal: Option<Refusal>) -> Check {
+    pub async fn after_failure(&mut self, error: Error, refusal: Option<Refusal>) -> Check {
         self.log.push(format!("  {:?}", error.kind()));
         match error.kind() {
             ErrorKind::Conflict if !error.conflicts().is_empty() => {}
@@ -213,7 +214,7 @@ impl Run<'_> {
         self.note_conflicts(error.conflicts())
     }
 
-    fn note_lost_transaction(&mut self) {
+    pub fn note_lost_transaction(&mut self) {
         // Nothing is read again, so what was first read in the transaction may still show what that had written.
         let written = self.transaction.written.iter().filter(|name| !self.lasting_handles.contains_key(name));
         let unsure = Vec::from_iter(written.copied().filter(|&name| self.committed.has(name)));
@@ -285,7 +286,7 @@ impl Run<'_> {
         self.savepoints.push(SavedState {
             savepoint,
             flushed: self.transaction.flushed.clone(),
-            visible: self.visible.clone(),
+            visible: Some(self.visible.clone()),
         });
         Ok(())
     }
@@ -297,128 +298,13 @@ impl Run<'_> {
         let SavedState { savepoint, flushed, visible } = &self.savepoints[depth];
         self.client.uow().rollback_to(*savepoint).await.map_err(|error| error.to_string())?;
         self.transaction.flushed = flushed.clone();
-        self.visible = visible.clone();
+        let expected = visible.clone();
         self.pending = Intents::default();
         self.conflicts.clear();
-        expect_one_of(&self.read_visible().await?, vec![Ok(self.visible.clone())])?;
-        self.check(Expect::Earlier)
-    }
-
-    /// The commit is refused for a row that has nothing to do with the edits, or by the listener.
-    pub async fn fail_commit(&mut self, call: &Call) -> Check {
-        let is_vetoed = self.has_listener && call.one_in(0, 2);
-        self.log.push(format!("commit that {}", if is_vetoed { "the listener vetoes" } else { "is blocked" }));
-        let blocker = self.client.uow().add(Blocker { id: if is_vetoed { 2 } else { 1 } });
-        self.site.trouble.fails.store(is_vetoed, Ordering::Relaxed);
-        let result = self.client.uow().commit().await;
-        self.site.trouble.fails.store(false, Ordering::Relaxed);
-        self.client.uow().remove(blocker);
-        let Err(error) = result else { return Err("it has committed".into()) };
-        if is_vetoed && error.kind() == ErrorKind::Application {
-            self.pass_over_hidden_rows();
-            return self.after_end_of_transaction().await;
-        }
-        let refusal = self.possible_outcomes().into_iter().find_map(Result::err);
-        let blocked =
-            (error.kind() == ErrorKind::UniqueViolation).then_some(Refusal(Name::new(Kind::Cart, 0), Field::Number));
-        self.after_failure(error, refusal.or(blocked)).await
-    }
-
-    /// Drops a flush or a query after a few polls, or a commit while its listener waits.
-    pub async fn drop_future(&mut self, call: &Call) -> Check {
-        let polls = 1 + call.draws[1] % 6;
-        if self.pending.entities.values().any(|intent| intent.stays_if_hidden) {
-            return Ok(());
-        }
-        if self.has_listener && call.one_in(0, 2) {
-            self.log.push("dropped commit".into());
-            let blocker = self.client.uow().add(Blocker { id: 2 });
-            self.site.trouble.hangs.store(true, Ordering::Relaxed);
-            let result = tokio::select! {
-                result = self.client.uow().commit() => result.err(),
-                () = self.site.trouble.is_hanging.notified() => None,
-            };
-            self.site.trouble.hangs.store(false, Ordering::Relaxed);
-            self.client.uow().remove(blocker);
-            if let Some(error) = result {
-                return self.after_flush(Err(error)).await.map(drop);
-            }
-        } else if call.one_in(0, 3) {
-            self.log.push(format!("query {:?}, dropped after {polls} polls", call.kind));
-            if let Some(result) = poll_times(polls, self.client.query(call.kind, true)).await {
-                return self.after_read(result, Expect::AnyRead).map(drop);
-            }
-        } else {
-            self.log.push(format!("flush, dropped after {polls} polls"));
-            if let Some(result) = poll_times(polls, self.client.uow().flush()).await {
-                return self.after_flush(result).await.map(drop);
-            }
-        }
-        self.after_end_of_transaction().await
-    }
-
-    /// A transaction that cannot be replayed has to be started over by the application.
-    async fn after_end_of_transaction(&mut self) -> Check {
-        if self.in_transaction() {
-            return Err("the transaction is still open".into());
-        }
-        let is_lost = self.client.uow().passivate().is_err_and(|error| error.kind() == ErrorKind::TransactionLost);
-        if self.transaction.is_irreplaceable && !is_lost {
-            return Err("the loss of the transaction goes unnoticed".into());
-        }
-        if is_lost {
-            return self.restart().await;
-        }
-        // A dropped future cannot read anything again.
-        let gone =
-            self.committed.links.iter().filter(|(cart, tag)| !self.visible.has(*cart) || !self.visible.has(*tag));
-        self.stale_links.extend(gone);
-        self.note_lost_transaction();
-        self.check(Expect::Earlier)
-    }
-
-    pub async fn write_in_bulk(&mut self, call: &Call) -> Check {
-        let kind = if call.action == Action::Upsert && call.kind != Kind::Item { Kind::Tag } else { call.kind };
-        let Some((name, key)) = self.choose_row(call, 0, kind) else { return Ok(()) };
-        if call.action == Action::Upsert && self.site.shop.is_hierarchy() || !self.flush().await? {
-            return Ok(());
-        }
-        let [from, to] = [call.number(1), call.number(2)];
-        let is_hidden = |row: &Row| self.is_filtered && kind == Kind::Item && row.fields[&Field::Number] == [HIDDEN];
-        let is_passed_over = self.visible.rows.get(&name).is_some_and(is_hidden);
-        let mut expected = self.visible.clone();
-        let (result, outcomes) = match call.action {
-            Action::UpdateAll => {
-                let rows = expected.rows.iter_mut().filter(|(name, row)| name.kind() == kind && !is_hidden(row));
-                rows.for_each(|(_, row)| {
-                    row.fields.get_mut(&Field::Number).unwrap().iter_mut().filter(|n| **n == from).for_each(|n| *n = to)
-                });
-                self.log.push(format!("update_all {kind:?} from {from} to {to}"));
-                (self.client.update_all(kind, from, to).await.map(drop), vec![Ok(expected)])
-            }
-            Action::DeleteAll => {
-                let mut removal = Intents::default();
-                removal.of(name).is_removed = self.visible.has(name) && !is_passed_over;
-                self.log.push(format!("delete_all {name:?}"));
-                (self.client.delete_all(name).await.map(drop), self.outcomes(&self.visible, &removal))
-            }
-            _ => {
-                expected.rows.insert(name, Row::blank(kind));
-                *expected.field_mut(name, Field::Number) = vec![to];
-                self.transaction.upserted.extend((!self.visible.has(name)).then_some(name));
-                self.log.push(format!("upsert {name:?} with {to}"));
-                let outcome = if is_passed_over { Err(Refusal(name, Field::Number)) } else { Ok(expected) };
-                (self.client.upsert(name, key, to).await, vec![outcome])
-            }
-        };
-        if let Err(error) = result {
-            return self.after_failure(error, outcomes.into_iter().find_map(Result::err)).await;
-        }
-        self.transaction.is_irreplaceable = true;
         let world = self.read_visible().await?;
-        expect_one_of(&world, outcomes)?;
-        self.note_write(world);
-        self.check(Expect::AnyRead)
+        expected.into_iter().try_for_each(|expected| expect_one_of(&world, vec![Ok(expected)]))?;
+        self.note_visible(world);
+        self.check(Expect::Earlier)
     }
 
     /// Every conflict can be resolved, and a commit then leaves nothing to write.
@@ -438,25 +324,11 @@ impl Run<'_> {
     }
 }
 
-fn expect_one_of(world: &World, outcomes: Vec<Result<World, Refusal>>) -> Check {
+pub fn expect_one_of(world: &World, outcomes: Vec<Result<World, Refusal>>) -> Check {
     let differences = outcomes.iter().flatten().map(|expected| world.differences(expected)).min_by_key(Vec::len);
     match differences {
         Some(differences) if differences.is_empty() => Ok(()),
         Some(differences) => Err(differences.join("; ")),
         None => Err(format!("it should have failed: {:?}", outcomes[0])),
     }
-}
-
-/// The future's result, if it has one after this many polls.
-async fn poll_times<T>(mut polls: usize, future: impl Future<Output = T>) -> Option<T> {
-    let mut future = pin!(future);
-    std::future::poll_fn(|context| match future.as_mut().poll(context) {
-        Poll::Ready(result) => Poll::Ready(Some(result)),
-        Poll::Pending if polls == 1 => Poll::Ready(None),
-        Poll::Pending => {
-            polls -= 1;
-            Poll::Pending
-        }
-    })
-    .await
 }

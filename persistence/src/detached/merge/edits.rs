@@ -415,6 +415,7 @@ impl<'a> Merger<'a> {
                     "The merge would change {entity}, which its graph does not reach from its root. Name it by its key alone, or merge it by itself."
                 )));
             }
+            conflicts.extend(self.stale_indicators(slot));
             let Some(leaf) = map.version.filter(|_| permitted && self.tracker.envelope(slot).is_stored()) else {
                 continue;
             };
@@ -437,6 +438,32 @@ impl<'a> Merger<'a> {
             }
         }
         if conflicts.is_empty() { Ok(()) } else { Err(Error::of_stale_copies(conflicts)) }
+    }
+
+    /// No client sets an indicator that Envelope or the database keeps, so another value in it is that of an older row.
+    fn stale_indicators(&self, slot: Slot) -> Option<Conflict> {
+        let map = self.tracker.map(slot);
+        let columns = &self.mapping.schema.tables[self.tracker.envelope(slot).entity().table()].columns;
+        let stale = |&leaf: &usize| match (
+            map.leaves[leaf].content,
+            self.edits.get(&slot)?.get(&leaf)?,
+            self.tracker.leaf(slot, leaf),
+        ) {
+            (Content::Column(column), Datum::Value(read), Datum::Value(theirs))
+                if columns[column].read_only || columns[column].stamp.is_some() =>
+            {
+                Some(AttributeConflict {
+                    name: map.leaves[leaf].name.clone(),
+                    read: read.clone(),
+                    ours: read.clone(),
+                    theirs,
+                })
+            }
+            _ => None,
+        };
+        let attributes: Vec<AttributeConflict> = map.indicators.iter().filter_map(stale).collect();
+        let is_stale = !attributes.is_empty() && self.tracker.envelope(slot).is_stored();
+        is_stale.then(|| Conflict { attributes, ..self.tracker.bare_conflict(slot) })
     }
 }
 

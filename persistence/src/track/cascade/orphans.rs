@@ -88,7 +88,14 @@ impl Tracker {
                 return Ok(false);
             }
             self.index_children(id);
-            if self.children_of(target, id).into_iter().any(|holder| !is_only_owner || self.has_moved(holder, id)) {
+            let holders = self.children_of(target, id);
+            // Two rows cannot both hold it, so one of them is stale. If that is the owner's, its guard will fail.
+            let is_unproven = |&holder: &Slot| is_only_owner && !self.has_moved(holder, id) && !needs.has_read(holder);
+            if let Some(holder) = holders.iter().copied().find(is_unproven) {
+                needs.entity(self.envelope(holder).entity(), holder);
+                return Ok(false);
+            }
+            if !holders.is_empty() {
                 return Ok(true);
             }
         }

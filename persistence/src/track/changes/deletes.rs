@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use indexmap::IndexSet;
+
 use super::Collector;
 use crate::error::Result;
 use crate::model::{Cell, Change, Content, EntityId, ExtraGuard, ForeignKeyId, GuardKind};
@@ -72,8 +74,10 @@ impl Collector<'_> {
         let cause = self.tracker.guarding_cause(slot);
         let columns_of = |id: ForeignKeyId| self.schema.foreign_keys[id].columns.clone();
         let mut owning = self.tracker.owning_references(slot).peekable();
-        if owning.peek().is_some() {
-            let columns = owning.chain(cause).flat_map(columns_of).collect();
+        let mut natural = self.tracker.guarding_natural_columns(slot).peekable();
+        if owning.peek().is_some() || natural.peek().is_some() {
+            let columns = owning.chain(cause).flat_map(columns_of).chain(natural).collect::<IndexSet<usize>>();
+            let columns = Vec::from_iter(columns);
             return Some(Arc::new(ExtraGuard { columns, kind: GuardKind::Owner }));
         }
         let cause = cause?;

@@ -133,7 +133,7 @@ impl Tracker {
             rewind.edited.insert((slot, leaf));
         }
         let is_edited = !rewind.undo(self, (slot, leaf), [before, after.clone()]);
-        if !after.is_absent() {
+        if !after.is_absent() || is_edited {
             rewind.unconfirmed.entry((slot, leaf)).or_insert(Unconfirmed { leaf, value: after, is_edited });
         }
     }
@@ -152,8 +152,9 @@ impl Tracker {
         let mut slots: Vec<Slot> = Vec::new();
         for ((slot, leaf), read) in unconfirmed.into_iter().filter(|_| extent == Extent::Transaction) {
             let Some(committed) = self.envelope(slot).snapshot() else { continue };
-            if committed[leaf].is_absent() && read.is_edited {
-                // Without an old value, the edit would overwrite whatever is there.
+            // The edit of a lazy value keeps what was loaded when it was made. That may be nothing, if a newer version had
+            // unloaded the committed value.
+            if (committed[leaf].is_absent() || read.value.is_absent()) && read.is_edited {
                 self.store.set_snapshot_leaf(slot, leaf, read.value);
             } else {
                 self.store.marks_mut(slot).unconfirmed.push(read);

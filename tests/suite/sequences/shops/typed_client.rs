@@ -109,7 +109,6 @@ impl Client for TypedClient {
         let mut all = BTreeMap::new();
         for kind in KINDS {
             typed!(kind, T => {
-                let conflicted = self.uow.conflicted::<T>();
                 for handle in self.uow.tracked::<T>() {
                     let entity = &self.uow[handle];
                     let name = Name(entity.serial);
@@ -119,7 +118,6 @@ impl Client for TypedClient {
                         version: entity.version,
                         fields: BTreeMap::from([(Field::Number, vec![entity.n])]),
                         members: BTreeMap::new(),
-                        is_in_conflict: conflicted.contains(&handle),
                     };
                     if entity.serial == 0 || all.insert(name, shown).is_some() {
                         return Err(format!("the {kind:?} with the key {} has the serial {}", entity.id, entity.serial));
@@ -132,6 +130,14 @@ impl Client for TypedClient {
         }
         all.iter_mut().for_each(|(&name, shown)| self.observe_associations(name, shown, &names));
         Ok(all)
+    }
+
+    fn conflicted(&self) -> Vec<(Kind, i64)> {
+        let mut keys = Vec::new();
+        for kind in KINDS {
+            typed!(kind, T => keys.extend(self.uow.conflicted::<T>().into_iter().map(|row| (kind, self.uow[row].id))));
+        }
+        keys
     }
 
     fn add(&mut self, name: Name, key: i64, number: i64) {
