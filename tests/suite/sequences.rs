@@ -31,6 +31,9 @@ use run::{Run, Site};
 
 on_every_engine!(no_write_is_lost_in_a_sequence_of_calls);
 
+/// After this many failures, each mapping stops at its next.
+const REPORTED: usize = 5;
+
 async fn no_write_is_lost_in_a_sequence_of_calls(t: TestDb) {
     let shops = shops::all();
     let seeds = numbered(300);
@@ -42,15 +45,18 @@ async fn no_write_is_lost_in_a_sequence_of_calls(t: TestDb) {
                 let calls = calls::generate(seed);
                 if let Err(failure) = play(&site, seed, &calls).await {
                     let report = shrink(&site, seed, calls, failure).await;
-                    failures.push(format!("sequence {seed} on `{}`:\n{report}", shop.name));
-                    break;
+                    println!("sequence {seed} on `{}`:\n{report}", shop.name);
+                    failures.push(seed);
+                    if failures.len() >= REPORTED {
+                        break;
+                    }
                 }
             }
             site.close().await;
         })
         .await;
     }
-    assert!(failures.is_empty(), "{}", failures.join("\n\n"));
+    assert!(failures.is_empty(), "these sequences failed: {failures:?}");
 }
 
 /// The error has the calls that were made, and what went wrong.

@@ -190,6 +190,9 @@ impl Flush<'_> {
     ) {
         if name.kind() == Kind::Picture && self.shop.rules(Kind::Picture).on_delete_cascades {
             removed.extend(world.holders(Field::Cover, name));
+            // A cart that another user has deleted may still show this cover.
+            let deleted = self.stale.iter().filter(|&&cart| cart.kind() == Kind::Cart && !world.has(cart));
+            removed.extend(deleted.filter(|_| choices.either()));
         }
         if name.kind() != Kind::Cart {
             return;
