@@ -42,6 +42,6 @@ impl Loader<'_> {
 
     /// Whether a read does without a filter. What it shows then says nothing about what the next read may show.
     pub(crate) fn is_lifted(&self, entity: EntityId, defaults: &Defaults) -> bool {
-        defaults.is_less_than(&self.defaults, &self.tracker.mapping.entities[entity])
+        defaults.is_less_than(self.defaults, &self.tracker.mapping.entities[entity])
     }
 }

@@ -29,14 +29,25 @@ use crate::support::*;
 use calls::Call;
 use run::{Run, Site};
 
-on_every_engine!(no_write_is_lost_in_a_sequence_of_calls);
+on_every_engine!(no_write_is_lost_in_a_sequence_of_calls, sequences_that_once_failed_pass);
 
 /// After this many failures, each mapping stops at its next.
 const REPORTED: usize = 5;
 
 async fn no_write_is_lost_in_a_sequence_of_calls(t: TestDb) {
+    play_all(t, &numbered(300)).await;
+}
+
+async fn sequences_that_once_failed_pass(t: TestDb) {
+    let seeds = [
+        2314, 2395, 3195, 3659, 9245, 15832, 17006, 20668, 20815, 21585, 27628, 30316, 35269, 35711, 36293, 49282,
+        50089, 52592, 57094, 59088, 62171, 63836, 65341, 69765, 85821, 93491, 98251,
+    ];
+    play_all(t, &seeds).await;
+}
+
+async fn play_all(t: TestDb, seeds: &[u64]) {
     let shops = shops::all();
-    let seeds = numbered(300);
     let mut failures = Vec::new();
     for (place, shop) in shops.iter().enumerate() {
         TestDb::with(t.engine, async |t| {

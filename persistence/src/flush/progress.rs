@@ -83,3 +83,19 @@ impl Progress {
         self.savepoints.truncate(depth + 1);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rollback_to_a_savepoint_ends_the_later_ones_and_their_counts() {
+        let mut progress = Progress { absent: 1, ..Progress::default() };
+        let first = progress.add_savepoint();
+        progress.absent = 3;
+        let second = progress.add_savepoint();
+        progress.roll_back_to(0);
+        assert_eq!([first, second].map(|number| progress.savepoint_depth(number)), [Some(0), None]);
+        assert_eq!(progress.report(Tally { deleted: 5, ..Tally::default() }).deleted, 4);
+    }
+}

@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 
 use super::{Flusher, Progress};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Conflict, Error, ErrorKind, Result};
 use crate::load::Loader;
 use crate::track::{Conflicts, Guards, Slot};
 
@@ -56,9 +56,14 @@ impl Flusher<'_> {
             return false;
         }
         match error.kind() {
-            ErrorKind::ForeignKeyViolation if error.code().is_some() => std::mem::take(&mut self.progress.may_retry),
+            ErrorKind::ForeignKeyViolation | ErrorKind::UniqueViolation if self.progress.may_retry => {
+                std::mem::take(&mut self.progress.may_retry)
+            }
             // It was about rows that had to go anyway.
-            ErrorKind::Conflict => self.tracker.conflicted().is_empty(),
+            ErrorKind::Conflict => {
+                let is_bare = |conflict: &Conflict| !conflict.deleted && conflict.attributes.is_empty();
+                self.tracker.conflicted().is_empty() || error.conflicts().iter().all(is_bare)
+            }
             _ => Box::pin(self.session.outdates(error)).await,
         }
     }

@@ -72,7 +72,11 @@ impl Tracker {
         let (newcomers, strays) = match collection {
             Collection::Linked(link, side) => {
                 let links = self.relationships.links_mut(link);
-                links.fill(side, owner, stored, !filtered);
+                // A rollback may bring back the partners that the transaction has deleted, with their links.
+                let is_deleted = |partner: Slot| {
+                    self.store.envelope(partner).is_gone() && self.store.envelope(partner).record().is_some()
+                };
+                links.fill(side, owner, stored, |partner| !filtered && !is_deleted(partner));
                 (links.added(side, owner).collect(), Vec::new())
             }
             Collection::Inverse(foreign_key) => self.children_besides(owner, foreign_key, stored),

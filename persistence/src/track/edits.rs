@@ -116,6 +116,17 @@ impl Tracker {
         let removed = self.lookup(entity, 0, &key, false).filter(|&slot| !self.envelope(slot).is_live());
         let earlier =
             removed.map(|slot| self.envelope(slot).marks().map(|marks| marks.filters.clone()).unwrap_or_default());
+        if !filters.apply_to(&self.mapping.entities[entity]) {
+            // The transaction may have deleted an entity with this key, which a restart would bring back.
+            let may_return = |slot: Slot| {
+                let envelope = self.envelope(slot);
+                envelope.is_gone() && envelope.record().is_some() && envelope.removal() < Removal::Asked
+            };
+            let deleted = self.identity.find(&self.store, entity, &key, may_return);
+            if let Some(deleted) = deleted.filter(|&slot| self.is_a(slot, class)) {
+                self.remove(deleted, Removal::Asked);
+            }
+        }
         let slot = self.remove_by_key(entity, class, key, Removal::Asked);
         let is_certain =
             !filters.apply_to(&self.mapping.entities[entity]) || earlier.as_ref().is_some_and(Vec::is_empty);

@@ -210,6 +210,11 @@ impl Tracker {
         }
     }
 
+    /// Whether the entity may come to be inserted without a snapshot.
+    fn lacks_committed_row(&self, slot: Slot) -> bool {
+        !self.envelope(slot).is_stored() || self.undo.is_new(&self.store, slot)
+    }
+
     /// Marks what the two states of the entities will not show of a move.
     fn mark_move(&mut self, slot: Slot, id: ForeignKeyId, before: Option<&Target>, after: Option<&Target>) {
         let relation = self.mapping.relation(id);
@@ -225,7 +230,7 @@ impl Tracker {
         if matches!(after, Some(&Target::Slot(parent)) if !self.store.envelope(parent).is_live()) {
             self.store.marks_mut(slot).set(id, ReferenceMark::Late);
         }
-        if relation.removes_orphans && after.is_none() && self.undo.is_new(&self.store, slot) {
+        if relation.removes_orphans && after.is_none() && self.lacks_committed_row(slot) {
             self.store.marks_mut(slot).set(id, ReferenceMark::LeftParent);
         }
         if relation.has_one_child && relation.removes_orphans && after.is_some() {
@@ -234,7 +239,7 @@ impl Tracker {
         if let Some(former) = former.filter(|_| relation.removes_former_parent)
             && self.store.envelope(former).is_mapped()
             && self.store.envelope(former).is_live()
-            && self.undo.is_new(&self.store, former)
+            && self.lacks_committed_row(former)
         {
             self.store.marks_mut(former).set(id, ReferenceMark::LostOwner);
         }

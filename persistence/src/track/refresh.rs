@@ -217,6 +217,11 @@ impl Tracker {
             Writes::Deletes => references.any(|foreign_key| foreign_key.action() == OnDelete::Cascade),
             _ => false,
         };
+        self.lose_row_to(slot, may_be_ours)
+    }
+
+    /// A deletion that `may_be_ours` is taken back with the transaction.
+    pub(super) fn lose_row_to(&mut self, slot: Slot, may_be_ours: bool) -> bool {
         let is_logged = may_be_ours || self.undo.logs_reads(&self.store, slot);
         if is_logged {
             self.undo.record_present(&mut self.store, slot);

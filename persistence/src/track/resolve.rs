@@ -107,7 +107,8 @@ impl Tracker {
         }
         let read = self.read_state(slot);
         self.replace(slot, self.zeros_for_unloaded(slot))?;
-        self.lose_row(slot);
+        // The application has taken the deletion for another user's, and its decision outlasts a restart.
+        self.lose_row_to(slot, false);
         self.raise_version_in_struct(slot)?;
         for id in self.map(slot).references.clone() {
             let relation = self.mapping.relation(id);
@@ -166,12 +167,16 @@ impl Tracker {
         }
         for id in self.map(slot).referrers.clone() {
             let leaf = self.mapping.relation(id).leaf;
-            self.index_children(id);
-            for child in self.children_of(slot, id) {
+            // Removed children count too, since a resolution may bring them back.
+            let is_child = |&child: &Slot| {
+                self.envelope(child).entity() == self.mapping.relation(id).child
+                    && self.parent_of(child, id) == Some(slot)
+            };
+            for child in Vec::from_iter(self.touched().iter().copied().filter(is_child)) {
                 if let Some(read) = self.envelope(child).snapshot().map(|read| read[leaf].clone()) {
                     self.replace(child, [(leaf, read)])?;
                     self.store.marks_mut(child).forget_target(id);
-                } else if !self.envelope(child).is_stored() && self.envelope(child).is_touched() {
+                } else if !self.envelope(child).is_stored() {
                     // Its key no longer finds the entity that is about to go.
                     let reference = RawRef::to_handle(self.handle(slot));
                     self.replace(child, [(leaf, Datum::Reference(reference))])?;

@@ -156,7 +156,10 @@ impl Run<'_> {
             let pair = (owner.min(member), owner.max(member));
             let is_linked = self.pending.links.get(&pair).copied().unwrap_or(self.visible.links.contains(&pair));
             let is_there = self.visible.has(member) || self.shown.contains_key(&member);
-            return (!self.stale_links.contains(&pair)).then_some(is_linked && is_there);
+            // The database's cascade may have taken a row by a reference that another user had changed.
+            let is_taken = |name: Name| self.stale.contains(&name) && !self.visible.has(name);
+            return (!self.stale_links.contains(&pair) && !is_taken(owner) && !is_taken(member))
+                .then_some(is_linked && is_there);
         }
         let is_known = self.pending.edit(member, Field::Cart).is_some()
             || self.shown.get(&member).is_some_and(|shown| shown.fields.contains_key(&Field::Cart));

@@ -307,6 +307,13 @@ impl Run<'_> {
     fn note_resolution(&mut self, name: Name, resolution: Resolution) -> Check {
         let Some(theirs) = self.conflicts.remove(&name).unwrap() else { return self.note_deletion(name, resolution) };
         let after = self.client.observe(&self.names)?;
+        // The link of a removed entity to a deleted one need not come back with it.
+        if self.pending.is(name, |intent| intent.is_removed) {
+            let is_broken = |&&(cart, tag): &&(Name, Name)| {
+                (cart == name || tag == name) && !(self.visible.has(cart) && self.visible.has(tag))
+            };
+            self.stale_links.extend(self.pending.links.keys().filter(is_broken));
+        }
         let intent = self.pending.of(name);
         if resolution == Resolution::Theirs {
             if intent.replaces {

@@ -146,6 +146,11 @@ impl Flush<'_> {
                     {
                         released.extend(former);
                     }
+                    // The former cover may be one that is inserted again.
+                    let read =
+                        intent.edits.get(&Field::Cover).and_then(|edit| edit.read.as_ref()?.first().copied()).map(Name);
+                    let is_back = |&picture: &Name| self.intents.is(picture, |picture| picture.is_inserted_again);
+                    released.extend(read.filter(is_back).filter(|_| rules.removes_orphans && choices.either()));
                     // Another user has deleted the cart that was given this picture.
                     let given = intent.edits.get(&Field::Cover).and_then(|edit| edit.value.first());
                     if given.is_some() && now.is_none() && rules.cascades && choices.either() {
@@ -174,7 +179,7 @@ impl Flush<'_> {
                 |&picture: &Name| world.holders(Field::Cover, picture).iter().any(|cart| !removed.contains(cart));
             removed.extend(Vec::from_iter(released.iter().copied().filter(|picture| !is_kept(picture))));
             if removed.len() == count {
-                self.displace_receipts(world, &mut removed);
+                self.displace_receipts(world, &mut removed, choices);
                 return removed;
             }
         }
@@ -218,13 +223,15 @@ impl Flush<'_> {
         !self.shop.is_versioned() && self.stale.contains(&cart) && choices.either()
     }
 
-    fn displace_receipts(&self, world: &World, removed: &mut BTreeSet<Name>) {
+    fn displace_receipts(&self, world: &World, removed: &mut BTreeSet<Name>, choices: &mut Choices) {
         for &cart in world.rows.keys().filter(|_| self.shop.rules(Kind::Receipt).removes_orphans) {
             let mut receipts = world.holders(Field::Cart, cart);
             receipts.retain(|receipt| receipt.kind() == Kind::Receipt && !removed.contains(receipt));
             let claim = |receipt: &Name| self.intents.entities.get(receipt).and_then(|intent| intent.claim);
-            receipts.sort_by_key(claim);
-            if receipts.pop().is_some_and(|last| claim(&last).is_some()) {
+            // One that is inserted again counts as given to its cart once it has been passivated.
+            let is_back = |receipt: &Name| self.intents.is(*receipt, |intent| intent.is_inserted_again);
+            receipts.sort_by_key(|receipt| (claim(receipt), is_back(receipt)));
+            if receipts.pop().is_some_and(|last| claim(&last).is_some() || is_back(&last) && choices.either()) {
                 removed.extend(receipts);
             }
         }

@@ -175,7 +175,9 @@ impl Run<'_> {
                 .iter()
                 .any(|(field, edit)| now.fields[field] != row.fields[field] && now.fields[field] == edit.value);
             let is_raised = intent.is_raised && !self.transaction.written.contains(&name);
-            if (is_changed || is_raised) && (now.version <= row.version || self.shown[&name].version != row.version) {
+            // A flush that has started over raises the committed version only once.
+            let earlier = self.committed.rows.get(&name).map_or(-1, |committed| committed.version.min(row.version));
+            if (is_changed || is_raised) && (now.version <= earlier || self.shown[&name].version != row.version) {
                 return Err(format!(
                     "{name:?} showed version {}, and went from {row:?} to {now:?}",
                     self.shown[&name].version
@@ -248,7 +250,7 @@ impl Run<'_> {
 
     pub async fn restart(&mut self) -> Check {
         // The manual does not say what becomes of the edits of a row that only an upsert had made.
-        if !self.transaction.upserted.is_empty() && self.names_upserted_row() {
+        if self.names_upserted_row() {
             return self.rollback().await;
         }
         self.log.push("restart".into());

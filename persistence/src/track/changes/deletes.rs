@@ -82,8 +82,8 @@ impl Collector<'_> {
         }
         let cause = cause?;
         let relation = self.tracker.mapping.relation(cause);
-        let has_removed_parent =
-            !(relation.has_one_child && relation.removes_orphans) && !self.tracker.has_moved(slot, cause);
+        let may_be_displaced = relation.has_one_child && relation.removes_orphans;
+        let has_removed_parent = !may_be_displaced && !self.tracker.has_moved(slot, cause);
         let kind = if has_removed_parent { GuardKind::RemovedParent } else { GuardKind::Parent };
         if self.deletes.guard.as_ref().is_none_or(|(id, guard)| *id != cause || guard.kind != kind) {
             self.deletes.guard = Some((cause, Arc::new(ExtraGuard { columns: columns_of(cause), kind })));

@@ -92,11 +92,18 @@ impl Links {
         self.put(pair, PendingLink { wanted, stored });
     }
 
-    /// Takes in the stored partners of `owner`, which may be all of them. Pending changes stay.
-    pub(in crate::track) fn fill(&mut self, side: usize, owner: Slot, stored: &[Slot], is_complete: bool) {
-        if is_complete && self.partners[side].contains_key(&owner) {
+    /// Takes in the stored partners of `owner`. Any other that `would_be_found` is not stored. Pending changes stay.
+    pub(in crate::track) fn fill(
+        &mut self,
+        side: usize,
+        owner: Slot,
+        stored: &[Slot],
+        would_be_found: impl Fn(Slot) -> bool,
+    ) {
+        if self.partners[side].contains_key(&owner) {
             let found: HashSet<Slot> = stored.iter().copied().collect();
-            let absent: Vec<Slot> = self.members(side, owner).filter(|other| !found.contains(other)).collect();
+            let absent: Vec<Slot> =
+                self.members(side, owner).filter(|&other| !found.contains(&other) && would_be_found(other)).collect();
             for pair in absent.into_iter().map(|other| pair(side, owner, other)) {
                 self.put(pair, PendingLink { wanted: self.pending.contains_key(&pair), stored: Some(false) });
             }
@@ -199,7 +206,7 @@ mod tests {
         let [owner, kept, unlinked] = [0, 1, 2].map(Slot::from);
         let mut links = Links::default();
         links.set([owner, unlinked], false, false);
-        links.fill(0, owner, &[kept, unlinked], true);
+        links.fill(0, owner, &[kept, unlinked], |_| true);
         assert_eq!(Vec::from_iter(links.members(0, owner)), [kept]);
         assert!(links.discard().is_empty() && links.is_linked([owner, unlinked]));
     }

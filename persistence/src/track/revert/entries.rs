@@ -129,6 +129,10 @@ impl Tracker {
     }
 
     fn undo_read(&self, Read { slot, leaf, before, after, is_edited, .. }: Read, rewind: &mut Rewind) {
+        // An entity that is inserted again has no row from which a lazy value could be loaded anew.
+        if before.is_absent() && !self.envelope(slot).is_stored() {
+            return;
+        }
         if is_edited {
             rewind.edited.insert((slot, leaf));
         }

@@ -12,7 +12,7 @@ pub struct Auditor(Trouble);
 #[async_trait]
 impl Listener for Auditor {
     async fn before_flush(&self, uow: &mut UnitOfWork, changes: &Changes) -> Result<()> {
-        changes.inserted::<Picture>().into_iter().for_each(|picture| uow[picture].n += LISTENER_STEP);
+        changes.inserted::<Picture>().for_each(|picture| uow[picture].n += LISTENER_STEP);
         Ok(())
     }
 
