@@ -179,7 +179,7 @@ impl Flush<'_> {
                 |&picture: &Name| world.holders(Field::Cover, picture).iter().any(|cart| !removed.contains(cart));
             removed.extend(Vec::from_iter(released.iter().copied().filter(|picture| !is_kept(picture))));
             if removed.len() == count {
-                self.displace_receipts(world, &mut removed, choices);
+                self.displace_receipts(world, &mut removed);
                 return removed;
             }
         }
@@ -223,15 +223,13 @@ impl Flush<'_> {
         !self.shop.is_versioned() && self.stale.contains(&cart) && choices.either()
     }
 
-    fn displace_receipts(&self, world: &World, removed: &mut BTreeSet<Name>, choices: &mut Choices) {
+    fn displace_receipts(&self, world: &World, removed: &mut BTreeSet<Name>) {
         for &cart in world.rows.keys().filter(|_| self.shop.rules(Kind::Receipt).removes_orphans) {
             let mut receipts = world.holders(Field::Cart, cart);
             receipts.retain(|receipt| receipt.kind() == Kind::Receipt && !removed.contains(receipt));
             let claim = |receipt: &Name| self.intents.entities.get(receipt).and_then(|intent| intent.claim);
-            // One that is inserted again counts as given to its cart once it has been passivated.
-            let is_back = |receipt: &Name| self.intents.is(*receipt, |intent| intent.is_inserted_again);
-            receipts.sort_by_key(|receipt| (claim(receipt), is_back(receipt)));
-            if receipts.pop().is_some_and(|last| claim(&last).is_some() || is_back(&last) && choices.either()) {
+            receipts.sort_by_key(claim);
+            if receipts.pop().is_some_and(|last| claim(&last).is_some()) {
                 removed.extend(receipts);
             }
         }

@@ -276,9 +276,13 @@ impl Restorer<'_> {
             let name = &map.leaves[mapping.relation(id).leaf].name;
             marks.extend((is_new && names("orphaned", name)).then_some((id, ReferenceMark::LeftParent)));
             marks.extend(names("late", name).then_some((id, ReferenceMark::Late)));
-            if let Some(number) = entry["claims"][name].as_u64() {
-                marks.push((id, ReferenceMark::Claim(number)));
-                self.tracker.relationships.skip_claims(number);
+            match entry["claims"][name].as_u64() {
+                Some(0) => self.tracker.store.marks_mut(slot).forget_target(id),
+                Some(number) => {
+                    marks.push((id, ReferenceMark::Claim(number)));
+                    self.tracker.relationships.skip_claims(number);
+                }
+                None => {}
             }
         }
         let disowning = map.referrers.iter().filter(|&&id| names("disowned", &mapping.schema.foreign_keys[id].label));

@@ -90,9 +90,16 @@ impl Tracker {
         envelope.removal() == Removal::Asked && !envelope.is_stub() && cascades
     }
 
-    /// The number of an entity's claim to a parent, if another entity has one too.
+    /// The number of an entity's claim to a parent, if another entity has one too. It is 0 for a child that is
+    /// inserted again and claims nothing, since activation would take it for the last to come.
     fn contested_claim(&self, slot: Slot, id: ForeignKeyId) -> Option<u64> {
         let claim = |slot: Slot| self.envelope(slot).marks()?.claim(id);
+        let relation = self.mapping.relation(id);
+        let is_new_child =
+            !self.envelope(slot).is_stored() && self.envelope(slot).is_live() && self.target_of(slot, id).is_some();
+        if is_new_child && relation.has_one_child && relation.removes_orphans && claim(slot).is_none() {
+            return Some(0);
+        }
         let own = claim(slot)?;
         let leaf = self.mapping.relation(id).leaf;
         let is_rival = |other: Slot| self.same(Content::Reference(id), &self.leaf(slot, leaf), &self.leaf(other, leaf));
