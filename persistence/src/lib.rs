@@ -50,11 +50,11 @@
     expect(unused, reason = "a crate that only declares entities needs no engine")
 )]
 
-// Each module uses only those before it.
 // The macros name the crate, and the unit tests use them.
 #[cfg(test)]
 extern crate self as envelope_orm;
 
+// Each module uses only those before it.
 mod error;
 
 mod value;
